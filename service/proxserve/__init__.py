@@ -1,0 +1,1 @@
+"""An HTTP service for proximal operators, the lasso and polyhedral projection."""

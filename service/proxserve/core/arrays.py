@@ -1,0 +1,71 @@
+"""Array types, and the fitting of a parameter's shape to a point's."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from proxserve.core.run import current_run
+from proxserve.errors import InvalidInput
+
+Shape: TypeAlias = tuple[int, ...]
+Array: TypeAlias = NDArray[np.float64]
+"""It holds complex128 where a function takes complex points."""
+Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.integer[Any]]
+Matrix: TypeAlias = Array | sparse.csr_array | sparse.csc_array
+"""From a request, a sparse matrix has sorted int32 indices and no duplicates."""
+
+
+def rows(x: Array) -> Array:
+    """A batch of points of any shape, with each point flattened."""
+    return x.reshape(len(x), -1)
+
+
+def per_point(numbers: Array, like: Array) -> Array:
+    """One number for each point, shaped to broadcast against the batch `like`."""
+    return numbers.reshape(-1, *(1,) * (like.ndim - 1))
+
+
+def first_index(mask: Mask) -> tuple[int, ...]:
+    """The position of the first true entry, as a path for an error."""
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), np.shape(mask)))
+
+
+def broadcasts(parameter: Array, shape: Shape) -> bool:
+    pairs = zip(reversed(parameter.shape), reversed(shape), strict=False)
+    return parameter.ndim <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def fit(parameter: Array, shape: Shape, name: str) -> Array:
+    """The parameter in the given shape: broadcast, or a row read as a column and the reverse."""
+    if parameter.shape == shape:
+        return parameter
+    if broadcasts(parameter, shape):
+        return np.broadcast_to(parameter, shape)
+    if parameter.squeeze().shape == tuple(size for size in shape if size != 1):
+        return parameter.reshape(shape)
+    raise InvalidInput(f"has shape {list(parameter.shape)}, which does not fit {list(shape)}", name)
+
+
+def as_matrix(
+    matrix: Matrix, name: str, *, height: int | None = None, width: int | None = None
+) -> Matrix:
+    """A two-dimensional matrix of the given sizes. A flat list is one row or one column."""
+    if matrix.ndim < 2:
+        is_row = width == matrix.size if width is not None else height in (None, 1)
+        is_column = not is_row and (width == 1 or (width is None and height == matrix.size))
+        matrix = matrix.reshape((-1, 1) if is_column else (1, -1))
+    for wanted, size, what in zip((height, width), matrix.shape, ("rows", "columns"), strict=True):
+        if wanted is not None and size != wanted:
+            raise InvalidInput(f"has {size} {what}, but the other fields need {wanted}", name)
+    return matrix
+
+
+def dense(matrix: Matrix) -> Array:
+    """The matrix with every entry written out, if the server's limit allows."""
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    current_run().require_entries(matrix.shape[0] * matrix.shape[1], "the matrix, once dense,")
+    return np.asarray(matrix.toarray())

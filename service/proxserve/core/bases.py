@@ -1,0 +1,131 @@
+"""The base classes of operators, which handle weights, batches and broadcasting once."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Mask, Shape, broadcasts
+from proxserve.core.fields import NonNegative, NonNegativeNumbers, param
+from proxserve.core.function import Function, LinearMap, Prox, Trait
+from proxserve.core.numerics.norms import distances, norms, sums
+from proxserve.errors import InvalidInput
+
+MEMBERSHIP_TOLERANCE = 1e-9
+"""A point is in a set when projecting moves it by at most this share of its norm."""
+
+
+def weighted(weight: Array | float, values: Array) -> Array:
+    """weight * values, where a weight of 0 keeps the domain: it leaves infinity as it is."""
+    return np.where(values == np.inf, np.inf, weight * values)
+
+
+class Entrywise(Function):
+    """A sum over entries. The weight and every array parameter broadcast to the point."""
+
+    family = "Entrywise"
+
+    weight: NonNegativeNumbers = param("Multiplies f, entry by entry if it is an array.", 1.0)
+
+    @abstractmethod
+    def entry_value(self, x: Array) -> Array:
+        """f of each entry, and infinity outside the domain."""
+
+    @abstractmethod
+    def entry_prox(self, v: Array, t: Array) -> Array:
+        """The prox of t f at each entry, where t >= 0 broadcasts to v."""
+
+    def entry_slope(self, v: Array, x: Array, t: Array) -> Array | Mask:
+        """dx/dv, for a function with DERIVATIVE."""
+        raise NotImplementedError
+
+    @property
+    def traits(self) -> Trait:
+        uniform = all(array.size == 1 for array in self._arrays().values())
+        return self.base_traits | Trait.ENTRYWISE | (Trait.SYMMETRIC if uniform else Trait.NONE)
+
+    def _arrays(self) -> dict[str, Array]:
+        return {name: array for name, array in self if isinstance(array, np.ndarray)}
+
+    def check(self, shape: Shape) -> None:
+        for name, array in self._arrays().items():
+            if not broadcasts(array, shape):
+                shapes = f"{list(array.shape)}, which does not broadcast to {list(shape)}"
+                raise InvalidInput(f"has shape {shapes}", name)
+
+    def check_batch(self, shape: Shape) -> None:
+        # Each point of a batch may have parameters of its own.
+        self.check(shape if shape[0] > 1 else shape[1:])
+
+    def value(self, x: Array) -> Array:
+        return sums(weighted(self.weight, self.entry_value(x)))
+
+    def prox(self, v: Array, step: float) -> Prox:
+        t = step * self.weight
+        x = self.entry_prox(v, t)
+        return Prox(x, lambda: self.value(x), lambda d: self.entry_slope(v, x, t) * d)
+
+
+class Whole(Function):
+    """A function of a whole point, with one weight. Subclasses work with a weight of 1."""
+
+    weight: NonNegative = param("Multiplies f.", 1.0)
+
+    @abstractmethod
+    def unit_value(self, x: Array) -> Array:
+        """f of each point, and infinity outside the domain."""
+
+    @abstractmethod
+    def unit_prox(self, v: Array, t: float) -> Prox:
+        """The prox of t f, for t >= 0. Its `value` is that of f alone."""
+
+    def unit_gradient(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def unit_hessian(self, x: Array) -> LinearMap:
+        raise NotImplementedError
+
+    def value(self, x: Array) -> Array:
+        return weighted(self.weight, self.unit_value(x))
+
+    def prox(self, v: Array, step: float) -> Prox:
+        unit = self.unit_prox(v, step * self.weight)
+        if self.weight == 0:
+            return replace(unit, value=lambda: np.zeros(len(v)))
+        return replace(unit, value=lambda: self.weight * unit.value())
+
+    def gradient(self, x: Array) -> Array:
+        return self.weight * self.unit_gradient(x)
+
+    def hessian(self, x: Array) -> LinearMap:
+        unit = self.unit_hessian(x)
+        return lambda d: self.weight * unit(d)
+
+
+def projection(x: Array, derivative: LinearMap | None = None, unique: Mask | bool = True) -> Prox:
+    """The prox of a set, whose value is 0."""
+    return Prox(x, lambda: np.zeros(len(x)), derivative, unique)
+
+
+class Set(Function):
+    """The indicator of a closed set: 0 inside, and infinity outside."""
+
+    family = "Sets"
+    kind: ClassVar[str] = "set"
+
+    weight: NonNegative = param("Has no effect on a set.", 1.0)
+
+    @abstractmethod
+    def project(self, v: Array) -> Prox:
+        """The nearest points, as a `projection`."""
+
+    def contains(self, x: Array) -> Mask:
+        """Override it where membership can be told exactly, or more cheaply."""
+        return distances(self.project(x).x, x) <= MEMBERSHIP_TOLERANCE * norms(x)
+
+    def value(self, x: Array) -> Array:
+        return np.where(self.contains(x), 0.0, np.inf)
+
+    def prox(self, v: Array, step: float) -> Prox:
+        return self.project(v)

@@ -1,0 +1,264 @@
+"""The checked types of parameters, shared by operators and requests.
+
+They take numbers, lists, numpy arrays and sparse matrices. A masked entry stands for a null.
+Arrays come out as read-only, C-ordered float64, so that nothing can modify a caller's input.
+"""
+
+import math
+import operator
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetCoreSchemaHandler,
+    GetJsonSchemaHandler,
+    PlainValidator,
+    WithJsonSchema,
+)
+from pydantic_core import CoreSchema, core_schema
+from scipy import sparse
+
+from proxserve.core.arrays import Array, Indices, Matrix, dense, first_index
+from proxserve.core.numerics.cache import is_stored, reuse
+from proxserve.core.run import current_run
+from proxserve.errors import InvalidInput, over_limit
+
+_EXACT_INTEGERS = 2**53
+
+
+class Model(BaseModel):
+    """A checked, immutable group of parameters that refuses unknown keys."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        validate_default=True,
+        arbitrary_types_allowed=True,
+        defer_build=True,
+    )
+
+
+def param(description: str, default: Any = ...) -> Any:
+    """Declare a field. Without a default it is required."""
+    return Field(default, description=description)
+
+
+def published_as(component: str) -> WithJsonSchema:
+    """Name the shared schema that describes a type in the API's description."""
+    return WithJsonSchema({"component": component})
+
+
+def unboxed(value: Any) -> Any:
+    """R writes every scalar as a list of one."""
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        return None if np.ma.is_masked(value) else value.item()
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+def _described(value: Any) -> str:
+    kinds = {type(None): "null", bool: "a boolean", str: "text", dict: "an object", bytes: "bytes"}
+    return kinds.get(type(value), "a number" if isinstance(value, int | float) else "an array")
+
+
+def _number(value: Any) -> float:
+    value = unboxed(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise InvalidInput(f"must be one real number, not {_described(value)}")
+    return float(value)
+
+
+def _finite_number(value: Any) -> float:
+    number = _number(value)
+    if not math.isfinite(number):
+        raise InvalidInput("must be finite")
+    return number
+
+
+def _integer(value: Any) -> int:
+    number = _finite_number(value)
+    if not number.is_integer() or abs(number) >= _EXACT_INTEGERS:
+        raise InvalidInput("must be a whole number below 2^53")
+    return int(number)
+
+
+def _flag(value: Any) -> bool:
+    value = unboxed(value)
+    if not isinstance(value, bool):
+        raise InvalidInput(f"must be true or false, not {_described(value)}")
+    return value
+
+
+def _iteration_count(count: int) -> int:
+    cap = current_run().iteration_cap
+    if count > cap:
+        raise over_limit(f"asks for {count:,} iterations", "max_iterations", cap)
+    return count
+
+
+def _check_entries(value: Any, *path: int) -> None:
+    """Name what keeps a plain value from being an array."""
+    if isinstance(value, list | tuple):
+        for index, entry in enumerate(value):
+            _check_entries(entry, *path, index)
+    elif isinstance(value, bool) or not isinstance(value, int | float | complex | np.number):
+        wanted = "a number" if path else "a number or an array"
+        raise InvalidInput(f"must be {wanted}, not {_described(value)}", *path)
+
+
+def _array(value: Any, *, null: float | None = None, complex_ok: bool = False) -> Array:
+    if type(value) is not np.ndarray:
+        value = _plain_array(value, null)
+    if value.dtype.kind == "c" and not complex_ok:
+        raise InvalidInput("must be real, not complex")
+    dtype: Any = np.complex128 if value.dtype.kind == "c" else np.float64
+    array: Array = np.asarray(value, dtype=dtype, order="C")
+    if array.flags.writeable:
+        array = array.view()
+        array.flags.writeable = False
+    return array
+
+
+def _plain_array(value: Any, null: float | None) -> Array:
+    if isinstance(value, np.ma.MaskedArray):
+        if null is None:
+            where = first_index(np.ma.getmaskarray(value))
+            raise InvalidInput("must be a number, not null", *where)
+        return np.asarray(value.filled(null))
+    if sparse.issparse(value):
+        return dense(value)
+    if null is not None and (value is None or (isinstance(value, list) and not value)):
+        return np.array(null)
+    _check_entries(value)
+    return np.array(value)
+
+
+def _require_finite(entries: Array, owner: Matrix) -> None:
+    def all_finite() -> bool:
+        return bool(np.isfinite(entries).all())
+
+    if not (reuse("finite", [owner], all_finite) if is_stored(owner) else all_finite()):
+        where = first_index(~np.isfinite(entries)) if entries is owner else ()
+        raise InvalidInput("must be finite", *where)
+
+
+def _finite_array(value: Any, *, complex_ok: bool = False) -> Array:
+    array = _array(value, complex_ok=complex_ok)
+    if array.size == 0:
+        raise InvalidInput("must have at least one entry")
+    _require_finite(array, array)
+    return array
+
+
+def _vector(value: Any) -> Array:
+    array = _finite_array(value)
+    if array.size != max(array.shape, default=1):
+        raise InvalidInput(f"must be a vector, but has shape {list(array.shape)}")
+    return array if array.ndim == 1 else array.reshape(-1)
+
+
+def _integers(value: Any) -> Indices:
+    array = _finite_array(value)
+    wrong = (array != np.rint(array)) | (np.abs(array) >= _EXACT_INTEGERS)
+    if wrong.any():
+        raise InvalidInput("must be a whole number below 2^53", *first_index(wrong))
+    return array.astype(np.int64)
+
+
+def _matrix(value: Any) -> Matrix:
+    if sparse.issparse(value):
+        if value.dtype.kind == "c":
+            raise InvalidInput("must be real, not complex")
+        if 0 in value.shape:
+            raise InvalidInput("must have at least one row and one column")
+        _require_finite(value.data, value)
+        return value
+    array = _finite_array(value)
+    if array.ndim > 2:
+        raise InvalidInput(f"must be a matrix, but has {array.ndim} axes")
+    return array
+
+
+def _none_if_empty(value: Any) -> Any:
+    is_empty = not value if isinstance(value, list) else 0 in getattr(value, "shape", ())
+    return None if is_empty else value
+
+
+def _listed(value: Any) -> Any:
+    """MATLAB writes a list of one object as the object."""
+    return [value] if isinstance(value, dict) else value
+
+
+@dataclass(frozen=True)
+class Range:
+    """Limits on a number, or on every entry of an array: `Annotated[Number, Range(above=0)]`."""
+
+    above: float | None = None
+    at_least: float | None = None
+    below: float | None = None
+    at_most: float | None = None
+
+    def _check(self, value: Any) -> Any:
+        for limit, breaks, words in (
+            (self.above, operator.le, "above"),
+            (self.at_least, operator.lt, "at least"),
+            (self.below, operator.ge, "below"),
+            (self.at_most, operator.gt, "at most"),
+        ):
+            if limit is None:
+                continue
+            wrong = breaks(value, limit)
+            if wrong.any() if isinstance(wrong, np.ndarray) else wrong:
+                raise InvalidInput(f"must be {words} {limit:g}", *first_index(wrong))
+        return value
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> Any:
+        return core_schema.no_info_after_validator_function(self._check, handler(source))
+
+    def __get_pydantic_json_schema__(self, core: CoreSchema, handler: GetJsonSchemaHandler) -> Any:
+        keywords = ("exclusiveMinimum", "minimum", "exclusiveMaximum", "maximum")
+        limits = zip(keywords, (self.above, self.at_least, self.below, self.at_most), strict=True)
+        return handler(core) | {key: limit for key, limit in limits if limit is not None}
+
+
+Unboxed = BeforeValidator(unboxed)
+"""For text and choices: `Annotated[Literal["auto", "newton"], Unboxed]`."""
+Listed = BeforeValidator(_listed)
+"""For lists of objects: `Annotated[list[Term], Listed]`."""
+EmptyIsAbsent = BeforeValidator(_none_if_empty)
+"""For optional arrays: `Annotated[Vector | None, EmptyIsAbsent]`."""
+
+Number = Annotated[float, BeforeValidator(_finite_number)]
+Positive = Annotated[Number, Range(above=0)]
+NonNegative = Annotated[Number, Range(at_least=0)]
+Integer = Annotated[int, BeforeValidator(_integer)]
+Count = Annotated[Integer, Range(at_least=0)]
+Iterations = Annotated[Integer, Range(at_least=1), AfterValidator(_iteration_count)]
+Flag = Annotated[bool, BeforeValidator(_flag)]
+
+Numbers = Annotated[Array, PlainValidator(_finite_array), published_as("Array")]
+"""Finite, of any shape. One number has no axes."""
+PositiveNumbers = Annotated[Numbers, Range(above=0)]
+NonNegativeNumbers = Annotated[Numbers, Range(at_least=0)]
+Vector = Annotated[Array, PlainValidator(_vector), published_as("Array")]
+Integers = Annotated[Indices, PlainValidator(_integers), published_as("Array")]
+Point = Annotated[
+    Array, PlainValidator(partial(_finite_array, complex_ok=True)), published_as("Array")
+]
+"""Like `Numbers`, but it may be complex."""
+ExtendedNumbers = Annotated[Array, PlainValidator(_array), published_as("Bound")]
+"""Like `Numbers`, but entries may be infinite."""
+Lower = Annotated[Array, PlainValidator(partial(_array, null=-np.inf)), published_as("Bound")]
+"""Give it the default None, which like any null reads as no bound."""
+Upper = Annotated[Array, PlainValidator(partial(_array, null=np.inf)), published_as("Bound")]
+MatrixLike = Annotated[Matrix, PlainValidator(_matrix), published_as("Array")]
+"""Dense or sparse. It may still be flat: `as_matrix` settles that once the sizes are known."""
+OptionalMatrix = Annotated[MatrixLike | None, EmptyIsAbsent]
+OptionalNumbers = Annotated[Numbers | None, EmptyIsAbsent]
+OptionalVector = Annotated[Vector | None, EmptyIsAbsent]

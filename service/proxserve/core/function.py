@@ -1,0 +1,173 @@
+"""What a function is: its traits, its value, its prox and, where it is smooth, its gradient.
+
+Every method takes a batch: the first axis counts independent points, each with at least one axis.
+None modifies its input, and all run with numpy's floating-point warnings off.
+"""
+
+import difflib
+import enum
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any, ClassVar
+
+from pydantic import PlainValidator
+
+from proxserve.core.arrays import Array, Mask, Shape
+from proxserve.core.fields import (
+    Iterations,
+    Model,
+    OptionalMatrix,
+    OptionalNumbers,
+    Positive,
+    param,
+    published_as,
+    unboxed,
+)
+from proxserve.core.run import Report, current_run
+from proxserve.errors import InvalidInput, UnknownOperator, quoted
+
+LinearMap = Callable[[Array], Array]
+
+
+class Trait(enum.Flag):
+    """What rules, solvers, the server and the generic tests may assume of a function."""
+
+    NONE = 0
+    CONVEX = enum.auto()
+    SET = enum.auto()  # the indicator of a set
+    CONE = enum.auto()  # the indicator of a set that positive scaling keeps
+    FINITE = enum.auto()  # finite everywhere
+    SMOOTH = enum.auto()  # has `gradient` and `hessian` wherever it is finite
+    ENTRYWISE = enum.auto()  # a sum over entries
+    EVEN = enum.auto()  # unchanged when any one entry changes sign
+    SYMMETRIC = enum.auto()  # unchanged when entries are permuted
+    COMPLEX = enum.auto()  # takes complex points
+    DERIVATIVE = enum.auto()  # its prox gives `derivative`
+    EXACT = enum.auto()  # has no tolerance to stop at, so its prox gives no `reports`
+    LIGHT = enum.auto()  # exact, and within a few milliseconds on a few thousand entries
+
+
+@dataclass(frozen=True, slots=True)
+class Prox:
+    """A prox, with what follows from it. Closures put off the work until someone asks."""
+
+    x: Array
+    value: Callable[[], Array]
+    """weight * f(x) for each point, from what the prox knows: rounding never makes it infinite."""
+    derivative: LinearMap | None = None
+    """Takes a batch of directions, shaped like x, to the Jacobian times each."""
+    unique: Mask | bool = True
+    reports: Sequence[Report] = ()
+    """One for each point, from a function that iterated."""
+    details: Mapping[str, Any] = field(default_factory=dict)
+    """Further reply fields: arrays, or mappings of them, whose first axis counts the points."""
+
+
+REGISTRY: dict[str, type["Function"]] = {}
+
+
+class Function(Model):
+    """A weighted function. A subclass that sets `name` is registered, and so served and tested.
+
+    Its docstring describes it to callers, and its fields are its parameters.
+    """
+
+    name: ClassVar[str]
+    family: ClassVar[str]
+    formula: ClassVar[str]
+    example: ClassVar[dict[str, Any]]
+    """A request that works: `v` and the parameters."""
+    kind: ClassVar[str] = "function"
+    base_traits: ClassVar[Trait]
+    details_schema: ClassVar[type | None] = None
+    """A TypedDict that describes `Prox.details`."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "name" in vars(cls) and REGISTRY.setdefault(cls.name, cls) is not cls:
+            raise TypeError(f"two operators are named {cls.name}")
+
+    @property
+    def traits(self) -> Trait:
+        """Override it where the traits depend on the parameters."""
+        return self.base_traits
+
+    def check(self, shape: Shape) -> None:
+        """Raise unless the parameters suit points of this shape. It precedes every other call."""
+
+    def check_batch(self, shape: Shape) -> None:
+        """`check` for the outermost function, given the shape of the whole batch."""
+        self.check(shape[1:])
+
+    @abstractmethod
+    def value(self, x: Array) -> Array:
+        """weight * f(x) for each point, and infinity outside the domain."""
+
+    @abstractmethod
+    def prox(self, v: Array, step: float) -> Prox:
+        """Minimise weight * f(x) + |x - v|^2 / (2 step).
+
+        A step of 0, which a rule of weight 0 passes on, projects on the closure of the domain.
+        """
+
+    def gradient(self, x: Array) -> Array:
+        """The gradient of weight * f at each point, for a SMOOTH function."""
+        raise NotImplementedError
+
+    def hessian(self, x: Array) -> LinearMap:
+        """At a batch of one point, the Hessian as a map of a batch of directions, if SMOOTH."""
+        raise NotImplementedError
+
+
+class Iterative(Model):
+    """The stopping parameters of a function that iterates: mix it in beside a base class."""
+
+    default_tol: ClassVar[float] = 1e-9
+    default_max_iterations: ClassVar[int] = 10_000
+
+    tol: Positive | None = param("The relative tolerance to stop at.", None)
+    max_iterations: Iterations | None = param("The most iterations to take.", None)
+
+    @property
+    def tolerance(self) -> float:
+        return self.tol or current_run().tol or self.default_tol
+
+    @property
+    def iteration_limit(self) -> int:
+        run = current_run()
+        asked = self.max_iterations or run.max_iterations
+        return asked or min(self.default_max_iterations, run.iteration_cap)
+
+
+def lookup(name: str, *path: str) -> type[Function]:
+    if name in REGISTRY:
+        return REGISTRY[name]
+    near = difflib.get_close_matches(name[:64].lower(), REGISTRY, n=3, cutoff=0.5)
+    hint = f"did you mean {', '.join(near)}?" if near else "GET /operators lists them"
+    raise UnknownOperator(f"no operator is named {quoted(name)}; {hint}", *path, suggestions=near)
+
+
+def parse_function(description: Any) -> Function:
+    """Build the function that `{"operator": "l1", "weight": 0.5}` describes."""
+    if isinstance(description, Function):
+        return description
+    if not isinstance(description, dict):
+        raise InvalidInput('must be an object such as {"operator": "l1"}')
+    parameters = dict(description)
+    name = unboxed(parameters.pop("operator", None))
+    if not isinstance(name, str):
+        raise InvalidInput("is required, and must be an operator's name", "operator")
+    return lookup(name, "operator").model_validate(parameters)
+
+
+Nested = Annotated[Function, PlainValidator(parse_function), published_as("Function")]
+"""The type of a field that holds a function."""
+
+
+class Term(Model):
+    """f(Kx + b)."""
+
+    function: Nested = param("f.")
+    matrix: OptionalMatrix = param("K, dense or sparse. The identity if absent.", None)
+    offset: OptionalNumbers = param("b. Zero if absent.", None)

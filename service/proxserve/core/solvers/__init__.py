@@ -1,0 +1,1 @@
+"""Iterative solvers. They see functions only through `core.function`."""

@@ -1,0 +1,71 @@
+"""What every computation's request and reply have in common."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from proxserve.core.arrays import Array
+from proxserve.core.fields import Model, Positive, param, published_as
+from proxserve.core.run import Report, Stopped
+
+ReplyArray = Annotated[Array, published_as("ReplyArray")]
+ReplyNumber = Annotated[float, published_as("ReplyNumber")]
+"""A number that may be infinite."""
+
+
+def described(description: str) -> Any:
+    """Describe a reply field: `gap: Annotated[ReplyNumber, described("...")]`."""
+    return Field(description=description)
+
+
+class Convergence(TypedDict):
+    converged: Annotated[bool, described("Whether the returned answer meets `tol`.")]
+    stopped: Annotated[Stopped, described("Why the iteration ended.")]
+    iterations: int
+    method: Annotated[str, described("The method that gave the answer.")]
+
+
+def convergence(report: Report) -> Convergence:
+    return {
+        "converged": report.converged,
+        "stopped": report.stopped,
+        "iterations": report.iterations,
+        "method": report.method,
+    }
+
+
+ROUTES: dict[str, type["Computation"]] = {}
+
+
+class Computation(Model):
+    """A request. A subclass that sets `path` is served there, and its docstring describes it."""
+
+    path: ClassVar[str]
+    summary: ClassVar[str]
+    example: ClassVar[dict[str, Any]]
+    reply: ClassVar[type]
+    """A TypedDict that describes what `compute` returns."""
+
+    time_limit: Positive | None = param("Seconds allowed, capped by the server's limit.", None)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "path" in vars(cls):
+            ROUTES[cls.path] = cls
+
+    @property
+    def iterates(self) -> bool:
+        """Whether it watches the deadline itself, to return its best point by then."""
+        return True
+
+    @property
+    def light(self) -> bool:
+        """Whether, with small arrays, it is quick enough for the event loop."""
+        return False
+
+    @abstractmethod
+    def compute(self) -> Mapping[str, Any]:
+        """The reply, without `timings`: numbers, text, arrays, lists and mappings."""

@@ -1,0 +1,204 @@
+"""`/prox/<operator>`, `/project/<set>` and `/evaluate`."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, NotRequired
+
+import numpy as np
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from proxserve.core.arrays import Array
+from proxserve.core.fields import Flag, Iterations, Point, Positive, param
+from proxserve.core.function import Function, Nested, Prox, Trait
+from proxserve.core.numerics.norms import distances
+from proxserve.core.run import current_run
+from proxserve.errors import BadPoint, InvalidInput, Overflow, located, over_limit
+from proxserve.schemas.base import Computation, ReplyArray, ReplyNumber, convergence, described
+
+_Numbers = ReplyNumber | ReplyArray
+
+
+class PointReply(TypedDict):
+    x: Annotated[ReplyArray, described("The answer, shaped like `v`.")]
+    unique: Annotated[bool | list[bool], described("False where several points minimise.")]
+    derivative: NotRequired[Annotated[ReplyArray, described("The Jacobian times `direction`.")]]
+
+
+class ProxReply(PointReply):
+    value: Annotated[_Numbers, described("weight * f(x).")]
+    envelope: Annotated[_Numbers, described("The minimum: value + norm(x - v)^2 / (2 step).")]
+
+
+class ProjectReply(PointReply):
+    distance: Annotated[_Numbers, described("The Euclidean distance from `v` to `x`.")]
+
+
+class EvaluateReply(TypedDict):
+    value: Annotated[_Numbers, described('weight * f(x), and "inf" outside the domain.')]
+
+
+class _OnPoints(Computation):
+    """A computation with one function, at one point or a batch."""
+
+    point_field: ClassVar[str]
+    function_path: ClassVar[tuple[str, ...]]
+
+    function: Nested = param("The function.")
+    batch: Flag = param("Whether the point's first axis lists independent points.", False)
+
+    @property
+    def iterates(self) -> bool:
+        return Trait.EXACT not in self.function.traits
+
+    @property
+    def light(self) -> bool:
+        return Trait.LIGHT in self.function.traits
+
+    def _as_batch(self, point: Array) -> Array:
+        if not self.batch:
+            return point[np.newaxis] if point.ndim else point.reshape(1, 1)
+        if point.ndim == 0:
+            raise InvalidInput("must list the points of the batch", self.point_field)
+        if len(point) > (limit := current_run().max_batch):
+            size = f"the batch has {len(point):,} points"
+            raise over_limit(size, "max_batch", limit, self.point_field)
+        return point if point.ndim > 1 else point[:, np.newaxis]
+
+    @contextmanager
+    def _checked(self, points: Array) -> Iterator[None]:
+        """Check the function against the points, and point each failure at the right field."""
+        try:
+            with located(*self.function_path):
+                if points.dtype.kind == "c" and Trait.COMPLEX not in self.function.traits:
+                    raise BadPoint(f"must be real for this {self.function.name}")
+                if self.batch:
+                    self.function.check_batch(points.shape)
+                else:
+                    self.function.check(points.shape[1:])
+                yield
+        except BadPoint as failure:
+            failure.path = (self.point_field,)
+            raise
+
+    def _unbatched(self, figures: Any) -> Any:
+        """Figures with one entry for each point, as the request's own form has them."""
+        if isinstance(figures, Mapping):
+            return {name: self._unbatched(figure) for name, figure in figures.items()}
+        return figures if self.batch else figures[0]
+
+
+class PointRequest(_OnPoints):
+    """What a prox and a projection share. The route fills in `function`."""
+
+    point_field = "v"
+    function_path = ()
+
+    function: Function = Field(exclude=True)
+    v: Point = param("The point.")
+    direction: Point | None = param("Shaped like `v`; asks for `derivative`.", None)
+    tol: Positive | None = param("The tolerance of nested functions that iterate.", None)
+    max_iterations: Iterations | None = param("The limit of nested functions that iterate.", None)
+
+    @abstractmethod
+    def _prox(self, v: Array) -> Prox: ...
+
+    @abstractmethod
+    def _figures(self, prox: Prox, distance: Array) -> dict[str, Any]: ...
+
+    def compute(self) -> Mapping[str, Any]:
+        v = self._as_batch(self.v)
+        direction = self._direction(v)
+        run = replace(current_run(), tol=self.tol, max_iterations=self.max_iterations)
+        with run, self._checked(v):
+            prox = self._prox(v)
+            distance = distances(prox.x, v)
+            # A finite distance vouches for x, which saves a pass over it.
+            if not np.isfinite(distance).all():
+                _require_fits(prox.x, "x")
+            figures = self._figures(prox, distance)
+            reply = {"x": prox.x.reshape(self.v.shape)}
+            if direction is not None:
+                assert prox.derivative is not None
+                derivative = _require_fits(prox.derivative(direction), "derivative")
+                reply["derivative"] = derivative.reshape(self.v.shape)
+        unique = prox.unique
+        figures["unique"] = [unique] * len(v) if isinstance(unique, bool) else unique.tolist()
+        for report in prox.reports:
+            for name, figure in convergence(report).items():
+                figures.setdefault(name, []).append(figure)
+        return {**reply, **self._unbatched(figures | dict(prox.details))}
+
+    def _direction(self, v: Array) -> Array | None:
+        if self.direction is None:
+            return None
+        if Trait.DERIVATIVE not in self.function.traits:
+            lack = f"this {self.function.name} has no derivative; GET /operators says which do"
+            raise InvalidInput(lack, "direction")
+        if self.direction.squeeze().shape != self.v.squeeze().shape:
+            shapes = f"{list(self.direction.shape)}, but v has {list(self.v.shape)}"
+            raise InvalidInput(f"has shape {shapes}", "direction")
+        if not np.can_cast(self.direction.dtype, v.dtype):
+            raise InvalidInput("must be real, as v is", "direction")
+        return self.direction.astype(v.dtype, copy=False).reshape(v.shape)
+
+
+class ProxRequest(PointRequest):
+    reply = ProxReply
+
+    step: Positive = param("The step: larger moves x further from v.", 1.0)
+
+    def _prox(self, v: Array) -> Prox:
+        return self.function.prox(v, self.step)
+
+    def _figures(self, prox: Prox, distance: Array) -> dict[str, Any]:
+        value = prox.value()
+        # Dividing before squaring keeps a representable envelope in range.
+        envelope = value + distance / self.step * (distance / 2)
+        if np.isnan(envelope).any():
+            raise Overflow("the value at the prox does not fit in float64")
+        return {"value": value, "envelope": envelope}
+
+
+class ProjectRequest(PointRequest):
+    reply = ProjectReply
+
+    step: Positive = param("Has no effect on a projection.", 1.0)
+
+    def _prox(self, v: Array) -> Prox:
+        if Trait.SET not in self.function.traits:
+            name = self.function.name
+            raise InvalidInput(f"this {name} is not a set; post it to /prox/{name}")
+        return self.function.prox(v, 1.0)
+
+    def _figures(self, prox: Prox, distance: Array) -> dict[str, Any]:
+        return {"distance": distance}
+
+
+class EvaluateRequest(_OnPoints):
+    """The value weight * f(x) of any function. A set is 0 inside and infinite outside."""
+
+    path = "/evaluate"
+    summary = "Evaluate a function"
+    example = {"function": {"operator": "l1", "weight": 0.5}, "x": [3.0, -4.0]}
+    reply = EvaluateReply
+    point_field = "x"
+    function_path = ("function",)
+
+    x: Point = param("The point.")
+
+    def compute(self) -> EvaluateReply:
+        x = self._as_batch(self.x)
+        with self._checked(x):
+            value = self.function.value(x)
+        if np.isnan(value).any():
+            raise Overflow("the value does not fit in float64")
+        return {"value": self._unbatched(value)}
+
+
+def _require_fits(array: Array, name: str) -> Array:
+    if not np.isfinite(array).all():
+        raise Overflow(f"{name} does not fit in float64; rescale the problem")
+    return array

@@ -1,0 +1,77 @@
+"""From a route's path and a decoded body to a checked request, or to a failure that says where."""
+
+import difflib
+from functools import cache
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from proxserve.core.fields import Model
+from proxserve.core.function import REGISTRY, Function, lookup
+from proxserve.errors import Failure, InvalidInput
+from proxserve.schemas.base import ROUTES, Computation
+from proxserve.schemas.prox import PointRequest, ProjectRequest, ProxRequest
+
+OPERATOR_ROUTES: dict[str, type[PointRequest]] = {"prox": ProxRequest, "project": ProjectRequest}
+
+_MOST_FAULTS = 20
+
+
+def validate(path: str, body: Any) -> Computation:
+    if not isinstance(body, dict):
+        raise InvalidInput("the body must be an object of named fields")
+    try:
+        if path in ROUTES:
+            return ROUTES[path].model_validate(body)
+        _, verb, name = path.split("/")
+        return _operator_request(OPERATOR_ROUTES[verb], lookup(name), body)
+    except ValidationError as error:
+        raise _failure(error, body) from None
+
+
+@cache
+def request_fields(request: type[PointRequest], operator: type[Function]) -> frozenset[str]:
+    """The keys of an operator's flat body that belong to the request, not to the operator."""
+    return frozenset(request.model_fields.keys() - operator.model_fields.keys() - {"function"})
+
+
+def _operator_request(
+    request: type[PointRequest], operator: type[Function], body: dict[str, Any]
+) -> Computation:
+    own = request_fields(request, operator)
+    function = operator.model_validate({key: body[key] for key in body if key not in own})
+    return request.model_validate(
+        {key: body[key] for key in body if key in own} | {"function": function}
+    )
+
+
+def _failure(error: ValidationError, body: dict[str, Any]) -> Failure:
+    found = error.errors(include_url=False, include_input=False)
+    # A misspelt key also leaves a field missing, and the misspelling is the news.
+    found.sort(key=lambda fault: fault["type"] != "extra_forbidden")
+    first, *others = (_fault(fault, body) for fault in found[:_MOST_FAULTS])
+    first.others = others
+    return first
+
+
+def _fault(fault: ErrorDetails, body: dict[str, Any]) -> Failure:
+    where = fault["loc"]
+    cause = fault.get("ctx", {}).get("error")
+    if isinstance(cause, Failure):
+        cause.path = (*where, *cause.path)
+        return cause
+    if fault["type"] == "missing":
+        return InvalidInput("is required", *where)
+    if fault["type"] == "extra_forbidden":
+        return InvalidInput("is not a field here" + _hint(str(where[-1])), *where)
+    if fault["type"] == "model_type":
+        return InvalidInput("must be an object", *where)
+    return InvalidInput(fault["msg"].replace("Input should", "must", 1), *where)
+
+
+def _hint(key: str) -> str:
+    models: list[type[Model]] = [*REGISTRY.values(), *ROUTES.values(), ProxRequest]
+    known = {name for model in models for name in model.model_fields}
+    near = [] if key in known else difflib.get_close_matches(key[:64], known, n=1)
+    return f"; did you mean {near[0]}?" if near else ""

@@ -1,0 +1,1 @@
+"""Bytes to trees of arrays, and back."""

@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def quiet_floats():
+    """The core runs with floating-point warnings off, as it does in the server."""
+    with np.errstate(all="ignore"):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The public data sets, which their licences keep out of the repository."""
+    beside = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("PROXSERVE_TEST_DATA", beside))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent: set PROXSERVE_TEST_DATA to their folder")
+    return folder
