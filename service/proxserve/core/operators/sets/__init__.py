@@ -1,0 +1,1 @@
+"""Sets, whose prox is the projection."""
