@@ -1,0 +1,1 @@
+"""Rules: operators made of operators."""

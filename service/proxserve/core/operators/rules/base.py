@@ -1,0 +1,97 @@
+"""What the rules on one function share: its traits, its hypothesis and where its failures lie."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+from pydantic import model_validator
+
+from proxserve.core.arrays import Array, Shape
+from proxserve.core.bases import Whole
+from proxserve.core.fields import param
+from proxserve.core.function import LinearMap, Nested, Prox, Trait
+from proxserve.errors import InvalidInput, located
+
+COMPUTATION = Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
+"""What a rule keeps when it calls the prox of g once."""
+
+_PROPERTIES = {
+    Trait.SET: "a set",
+    Trait.CONE: "a cone",
+    Trait.CONVEX: "convex",
+    Trait.ENTRYWISE: "a sum over entries",
+    Trait.EVEN: "even in each entry",
+    Trait.SYMMETRIC: "symmetric in its entries",
+}
+
+
+class Rule(Whole):
+    """A function made of one other, g. `base_traits` are those it has whatever g is."""
+
+    family = "Rules"
+    kind: ClassVar[str] = "rule"
+    base_traits = Trait.NONE
+    hypothesis: ClassVar[Trait] = Trait.NONE
+    """What g must be."""
+    inherited: ClassVar[Trait]
+    """The traits that the rule has when g has them."""
+    may_be_set: ClassVar[bool] = False
+    """Whether some g makes the rule a set."""
+
+    function: Nested = param("The function g.")
+
+    @model_validator(mode="after")
+    def _meets_hypothesis(self) -> Self:
+        lacking = self.hypothesis & ~self.function.traits
+        for trait, words in _PROPERTIES.items():
+            if trait in lacking:
+                detail = f"must be {words} for {self.name}, and this {self.function.name} is not"
+                raise InvalidInput(detail, "function")
+        return self
+
+    @cached_property
+    def traits(self) -> Trait:
+        # Cached, or a rule that asks twice would cost twice as much at every level of nesting.
+        return self.adjusted(self.base_traits | (self.function.traits & self.inherited))
+
+    def adjusted(self, traits: Trait) -> Trait:
+        """Override it where the parameters add to the traits or take from them."""
+        return traits
+
+    def inner_shape(self, shape: Shape) -> Shape:
+        """The shape of g's points. Raise unless the rule's own parameters suit `shape`."""
+        return shape
+
+    def check(self, shape: Shape) -> None:
+        inner = self.inner_shape(shape)
+        with located("function"):
+            self.function.check(inner)
+
+    def inner_value(self, x: Array) -> Array:
+        with located("function"):
+            return self.function.value(x)
+
+    def inner_prox(self, v: Array, step: float) -> Prox:
+        with located("function"):
+            return self.function.prox(v, step)
+
+
+def passed_on(
+    inner: Prox,
+    x: Array,
+    derivative: Callable[[LinearMap, Array], Array],
+    value: Callable[[], Array] | None = None,
+) -> Prox:
+    """A rule's prox, with the `unique`, the reports and by default the value of g's prox.
+
+    `derivative` takes the derivative of g's prox and a batch of directions.
+    """
+    jacobian = inner.derivative
+    return replace(
+        inner,
+        x=x,
+        value=value or inner.value,
+        derivative=None if jacobian is None else lambda d: derivative(jacobian, d),
+        details={},
+    )
