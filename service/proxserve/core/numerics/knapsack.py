@@ -1,0 +1,121 @@
+"""The continuous quadratic knapsack: the t at which a.clip(v - t a, lower, upper) equals b.
+
+It projects on a box cut by a hyperplane, and it is the exact line search of a polyhedron's dual.
+"""
+
+import math
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Indices
+from proxserve.core.numerics.kernels import F8, I8, VOID, kernel, reads, writes
+
+_VECTOR = reads(F8)
+_NEWTON_TRIALS = 8
+_EPSILON = float(np.finfo(np.float64).eps)
+# Each pass gains about 15 digits, and float64 spans some 630.
+_MOST_PASSES = 48
+
+
+@kernel(F8(_VECTOR, _VECTOR, _VECTOR, _VECTOR, F8, F8, F8, F8, writes(I8)))
+def knapsack_root(
+    v: Array,
+    a: Array,
+    lower: Array,
+    upper: Array,
+    b: float,
+    slope: float,
+    left: float,
+    right: float,
+    pending: Indices,
+) -> float:
+    """The t in [left, right] nearest to solving a.clip(v - t a, lower, upper) = b + slope t.
+
+    Trials shrink the bracket, and an entry with no kink left inside it joins a running linear
+    term, so the expected work is linear. `pending` is scratch space as long as `v`.
+    """
+    count = 0
+    for i in range(len(v)):
+        pending[count] = i
+        count += a[i] != 0
+    level = -b
+    t = left if left > 0 else right if right < 0 else 0.0
+    trials = 0
+    while count:
+        excess, rate = level - slope * t, slope
+        for k in range(count):
+            i = pending[k]
+            z = v[i] - t * a[i]
+            x = lower[i] if z < lower[i] else upper[i] if z > upper[i] else z
+            excess += a[i] * x
+            rate += a[i] * a[i] * (x == z)
+        if excess > 0:
+            left = t
+        elif excess < 0:
+            right = t
+        else:
+            return t
+        kept, kink = 0, t
+        trials += 1
+        for k in range(count):
+            i = pending[k]
+            high, low = (upper[i], lower[i]) if a[i] > 0 else (lower[i], upper[i])
+            freed, caught = (v[i] - high) / a[i], (v[i] - low) / a[i]
+            if freed >= right:
+                level += a[i] * high
+            elif caught <= left:
+                level += a[i] * low
+            elif freed > left or caught < right:
+                pending[kept] = i
+                kept += 1
+                # Reservoir sampling by a hash, so that no order of the entries is a slow one.
+                if ((i + trials) * 2654435761 & 0xFFFFFFFF) * kept <= 0xFFFFFFFF:
+                    kink = freed if freed > left else caught
+            else:
+                level += a[i] * v[i]
+                slope += a[i] * a[i]
+        count = kept
+        t += excess / rate
+        if trials >= _NEWTON_TRIALS or not left < t < right:
+            t = kink
+    t = level / slope if level != 0 else 0.0
+    return left if t < left else right if t > right else t
+
+
+@kernel(VOID(writes(F8, 2), _VECTOR, _VECTOR, _VECTOR, F8, writes(F8), writes(I8)))
+def _shift(
+    z: Array, a: Array, lower: Array, upper: Array, b: float, shifts: Array, pending: Indices
+) -> None:
+    for point in range(len(z)):
+        row = z[point]
+        # A far point loses digits in v - t a, which solving again from there wins back.
+        for _ in range(_MOST_PASSES):
+            t = knapsack_root(row, a, lower, upper, b, 0.0, -math.inf, math.inf, pending)
+            if math.isinf(t):
+                # Only a corner of the box meets the hyperplane: stop at the last kink.
+                way, t = (1.0 if t > 0 else -1.0), 0.0
+                for i in range(len(a)):
+                    reach = (row[i] - (lower[i] if way * a[i] > 0 else upper[i])) / a[i]
+                    if a[i] != 0 and way * reach > way * t:
+                        t = reach
+            shifts[point] += t
+            excess, size = -b, abs(b)
+            for i in range(len(a)):
+                row[i] -= t * a[i]
+                x = lower[i] if row[i] < lower[i] else upper[i] if row[i] > upper[i] else row[i]
+                excess += a[i] * x
+                size += abs(a[i] * x)
+            if t == 0 or not abs(excess) > 8 * _EPSILON * math.sqrt(len(a)) * size:
+                break
+
+
+def shift_to_section(
+    v: Array, a: Array, b: float, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """v - t a, whose clip to the box is the projection, and t, for each row of v.
+
+    The entries of `a` are at most about 1, and the hyperplane meets the box.
+    """
+    z, shifts = v.copy(), np.zeros(len(v))
+    _shift(z, a, lower, upper, b, shifts, np.empty(len(a), np.int64))
+    return z, shifts
