@@ -1,0 +1,20 @@
+"""Every check of a subject, by name."""
+
+from tests.core.operators.harness.claims import traits_are_true, units_do_not_matter
+from tests.core.operators.harness.laws import AT_ANY_SCALE, AT_ORDINARY_SCALE
+
+
+def _over(law, cases):
+    def check(subject):
+        for case in getattr(subject, cases):
+            law(subject, case)
+
+    return check
+
+
+CHECKS = {
+    **{law.__name__: _over(law, "cases") for law in AT_ANY_SCALE},
+    **{law.__name__: _over(law, "ordinary") for law in AT_ORDINARY_SCALE},
+    "traits_are_true": traits_are_true,
+    "units_do_not_matter": units_do_not_matter,
+}

@@ -1,0 +1,155 @@
+"""The harness can fail: each check is shown a wrong operator, unnamed and so unregistered."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from proxserve.core.bases import Entrywise, Set, projection
+from proxserve.core.function import Trait
+from proxserve.core.run import Report
+from tests.core.operators.harness.checks import CHECKS
+from tests.core.operators.harness.claims import CLAIMS
+from tests.core.operators.harness.subject import Subject
+
+REQUEST = {"v": [3.0, -0.5, -2.0]}
+
+
+class Sound(Entrywise):
+    base_traits = Trait.CONVEX | Trait.EXACT | Trait.DERIVATIVE
+
+    def entry_value(self, x):
+        return np.abs(x)
+
+    def entry_prox(self, v, t):
+        return v - np.clip(v, -t, t)
+
+    def entry_slope(self, v, x, t):
+        return np.abs(v) >= t
+
+
+class SlightlyOff(Sound):
+    def entry_prox(self, v, t):
+        return super().entry_prox(v, 1.0001 * t)
+
+
+class IgnoresTheWeight(Sound):
+    def prox(self, v, step):
+        return super().prox(v, step / self.weight if self.weight else step)
+
+
+class WrongValue(Sound):
+    def prox(self, v, step):
+        return replace(super().prox(v, step), value=lambda: self.value(v))
+
+
+class Expands(Sound):
+    def entry_prox(self, v, t):
+        return np.where(np.abs(v) > 2 * t, 1.5 * v, 0.0)
+
+
+class MixesTheBatch(Sound):
+    def entry_prox(self, v, t):
+        return super().entry_prox(v, t) + v.mean() / 100
+
+
+class WritesToItsInput(Sound):
+    def entry_prox(self, v, t):
+        x = super().entry_prox(v, t)
+        return np.positive(x, out=v) if v.flags.writeable and v.base is not None else x
+
+
+class AbsoluteTolerance(Sound):
+    def entry_prox(self, v, t):
+        return np.where(np.abs(v) < 1e-100, 0.0, super().entry_prox(v, t))
+
+
+class Overflows(Sound):
+    def entry_prox(self, v, t):
+        return super().entry_prox(np.cbrt(v**3), t)
+
+
+class WrongSlope(Sound):
+    def entry_slope(self, v, x, t):
+        return np.abs(v) >= 2 * t
+
+
+class SlopeDividesByZero(Sound):
+    def entry_slope(self, v, x, t):
+        return (x + t * np.sign(x)) / v
+
+
+class ReportsThoughExact(Sound):
+    def prox(self, v, step):
+        return replace(super().prox(v, step), reports=[Report("converged", 1, "newton")] * len(v))
+
+
+class StopsHalfWay(Set):
+    base_traits = Trait.SET | Trait.CONVEX | Trait.EXACT
+
+    def project(self, v):
+        return projection(np.maximum(v, v / 2))
+
+
+class HasNoTrait(Sound):
+    """It is neither convex nor even, it couples its entries, and it has no gradient to speak of."""
+
+    base_traits = Trait.SET | Trait.EXACT
+
+    def entry_value(self, x):
+        return np.where(x[..., :1] > 2, np.inf, -((x * x[..., :1]) ** 2) + x)
+
+    def entry_prox(self, v, t):
+        return np.minimum(v, 1.0)
+
+    def gradient(self, x):
+        return x
+
+
+class ClaimsComplex(Sound):
+    def entry_prox(self, v, t):
+        return super().entry_prox(v, t) if np.isrealobj(v) else v
+
+
+class NotExact(Sound):
+    base_traits = Trait.LIGHT
+
+
+FAULTS = [
+    (SlightlyOff, "beats_every_rival"),
+    (IgnoresTheWeight, "weight_multiplies_the_step"),
+    (IgnoresTheWeight, "weight_zero_projects_on_the_domain"),
+    (WrongValue, "value_matches_evaluate"),
+    (Expands, "is_firmly_nonexpansive"),
+    (MixesTheBatch, "batch_equals_its_rows"),
+    (WritesToItsInput, "input_is_left_alone"),
+    (AbsoluteTolerance, "units_do_not_matter"),
+    (Overflows, "is_well_formed"),
+    (ReportsThoughExact, "is_well_formed"),
+    (WrongSlope, "derivative_matches_differences"),
+    (SlopeDividesByZero, "derivative_is_a_jacobian"),
+    (StopsHalfWay, "projection_is_idempotent"),
+    (HasNoTrait, "traits_are_true"),
+]
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_the_sound_operator_passes(check):
+    CHECKS[check](Subject(Sound, REQUEST))
+
+
+@pytest.mark.parametrize(("operator", "check"), FAULTS)
+def test_a_fault_is_caught(operator, check):
+    with pytest.raises(AssertionError):
+        CHECKS[check](Subject(operator, REQUEST))
+
+
+def test_every_check_is_shown_a_fault():
+    assert {check for _, check in FAULTS} == set(CHECKS)
+
+
+@pytest.mark.parametrize("trait", CLAIMS, ids=lambda trait: trait.name)
+def test_a_false_trait_is_caught(trait):
+    operators = {Trait.COMPLEX: ClaimsComplex, Trait.LIGHT: NotExact}
+    with pytest.raises(AssertionError):
+        CLAIMS[trait](Subject(operators.get(trait, HasNoTrait), REQUEST))
