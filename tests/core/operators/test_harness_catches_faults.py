@@ -35,7 +35,12 @@ class SlightlyOff(Sound):
 
 class IgnoresTheWeight(Sound):
     def prox(self, v, step):
-        return super().prox(v, step / self.weight if self.weight else step)
+        return super().prox(v, step / self.weight)
+
+
+class WeightZeroIsOne(Sound):
+    def entry_prox(self, v, t):
+        return super().entry_prox(v, np.where(t > 0, t, 1.0))
 
 
 class WrongValue(Sound):
@@ -118,7 +123,7 @@ class NotExact(Sound):
 FAULTS = [
     (SlightlyOff, "beats_every_rival"),
     (IgnoresTheWeight, "weight_multiplies_the_step"),
-    (IgnoresTheWeight, "weight_zero_projects_on_the_domain"),
+    (WeightZeroIsOne, "weight_zero_projects_on_the_domain"),
     (WrongValue, "value_matches_evaluate"),
     (Expands, "is_firmly_nonexpansive"),
     (MixesTheBatch, "batch_equals_its_rows"),
