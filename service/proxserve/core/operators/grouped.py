@@ -1,0 +1,47 @@
+"""The parameters `groups` and `axis`, for every function of the norms of groups."""
+
+from functools import cached_property
+from typing import Annotated, ClassVar, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from proxserve.core.arrays import Array, Shape, fit
+from proxserve.core.fields import EmptyIsAbsent, Integer, Integers, Model, param
+from proxserve.core.numerics.groups import AlongAxis, Groups, Labelled, OneGroup, ranked
+from proxserve.errors import InvalidInput
+
+
+class Grouped(Model):
+    """Mix it in beside a base class, and call `partition` in `check`."""
+
+    needs_groups: ClassVar[bool] = True
+    """If false, a point with neither parameter is one group."""
+
+    groups: Annotated[Integers | None, EmptyIsAbsent] = param(
+        "An integer label for each entry. Entries with equal labels form a group.", None
+    )
+    axis: Integer | None = param("In place of `groups`, take norms along this axis.", None)
+
+    @model_validator(mode="after")
+    def _one_way_to_group(self) -> Self:
+        if self.groups is not None and self.axis is not None:
+            raise InvalidInput("cannot be given together with groups", "axis")
+        if self.needs_groups and self.groups is None and self.axis is None:
+            raise InvalidInput("is required, unless axis is given", "groups")
+        return self
+
+    @cached_property
+    def _ranks(self) -> Array | None:
+        return None if self.groups is None else ranked(self.groups).astype(np.float64)
+
+    def partition(self, shape: Shape) -> Groups:
+        """The groups of a point of this shape."""
+        if self._ranks is not None:
+            return Labelled(fit(self._ranks, shape, "groups").astype(np.intp))
+        if self.axis is None:
+            return OneGroup(shape)
+        if not -len(shape) <= self.axis < len(shape):
+            limits = f"from {-len(shape)} to {len(shape) - 1}"
+            raise InvalidInput(f"must be {limits} for a point of shape {list(shape)}", "axis")
+        return AlongAxis(shape, self.axis)

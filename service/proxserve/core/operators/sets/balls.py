@@ -1,0 +1,105 @@
+"""Balls of the l1, l2 and group norms."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Shape, fit, per_point
+from proxserve.core.bases import Set, projection
+from proxserve.core.fields import NonNegative, Numbers, Point, param
+from proxserve.core.function import Prox, Trait
+from proxserve.core.numerics.groups import Polar
+from proxserve.core.numerics.selection import capped_threshold
+from proxserve.core.operators.grouped import Grouped
+from proxserve.core.operators.sets.simplices import CONVEX_SET, l1_ball_derivative
+from proxserve.errors import BadPoint
+
+
+class _Ball(Set):
+    """A ball with a center."""
+
+    radius: NonNegative = param("The radius.", 1.0)
+    center: Numbers = param("The center: a number, or shaped like the point.", 0.0)
+
+    @abstractmethod
+    def project_offset(self, v: Array) -> Prox:
+        """The projection on the ball around 0."""
+
+    @property
+    def traits(self) -> Trait:
+        even = Trait.NONE if self.center.any() else Trait.EVEN
+        return self.base_traits | even | (Trait.SYMMETRIC if self.center.size == 1 else Trait.NONE)
+
+    def check(self, shape: Shape) -> None:
+        fit(self.center, shape, "center")
+
+    def project(self, v: Array) -> Prox:
+        if not self.center.any():
+            return self.project_offset(v)
+        if not np.can_cast(self.center.dtype, v.dtype):
+            raise BadPoint("must be complex, as the center is")
+        center = fit(self.center, v.shape[1:], "center")
+        offset = v - center
+        nearest = self.project_offset(offset)
+        # Adding the center back would round a point that has not moved.
+        moved = (nearest.x != offset).reshape(len(v), -1).any(axis=1)
+        return projection(np.where(per_point(moved, v), center + nearest.x, v), nearest.derivative)
+
+
+class L1Ball(_Ball):
+    """The l1 ball, by exact selection in linear expected time.
+
+    On the boundary the derivative is the identity, and it holds an entry that just reaches the
+    center there.
+    """
+
+    name = "l1_ball"
+    formula = "sum(abs(x - center)) <= radius"
+    example = {"v": [0.9, -0.6, 0.1], "radius": 1.0}
+    base_traits = CONVEX_SET
+
+    def project_offset(self, v: Array) -> Prox:
+        threshold, binds = capped_threshold(np.abs(v), self.radius)
+        return projection(threshold.shrink(v), l1_ball_derivative(v, threshold, binds))
+
+
+class L2Ball(_Ball):
+    """The Euclidean ball. On the boundary, the derivative is the limit from outside."""
+
+    name = "l2_ball"
+    formula = "norm(x - center) <= radius"
+    example = {"v": [3.0, 4.0], "radius": 1.0}
+    base_traits = CONVEX_SET | Trait.COMPLEX
+
+    center: Point = param("The center: a number, or shaped like the point.", 0.0)
+
+    def project_offset(self, v: Array) -> Prox:
+        polar = Polar(v)
+        lengths = np.minimum(polar.lengths, self.radius)
+        derivative = polar.derivative(lengths, polar.lengths < self.radius)
+        return projection(polar.resized(lengths), derivative)
+
+
+class GroupL1Ball(Grouped, Set):
+    """The ball of the group lasso penalty.
+
+    On the boundary the derivative is the identity, and it holds a group that just reaches 0 there.
+    """
+
+    name = "group_l1_ball"
+    formula = "sum over groups g of norm(x[g]) <= radius"
+    example = {"v": [3.0, 4.0, 0.3, -0.4], "groups": [0, 0, 1, 1], "radius": 2.0}
+    base_traits = CONVEX_SET | Trait.EVEN
+
+    radius: NonNegative = param("The radius.", 1.0)
+
+    def check(self, shape: Shape) -> None:
+        self.partition(shape)
+
+    def project(self, v: Array) -> Prox:
+        polar = Polar(v, self.partition(v.shape[1:]))
+        threshold, binds = capped_threshold(polar.lengths, self.radius)
+        lengths = threshold.cut(polar.lengths)
+        coupling = l1_ball_derivative(polar.lengths, threshold, binds)
+        derivative = polar.derivative(lengths, per_point(np.where(binds, 0.0, 1.0), lengths), coupling)
+        return projection(polar.resized(lengths), derivative)
