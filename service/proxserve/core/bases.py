@@ -6,11 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Mask, Shape, broadcasts
-from proxserve.core.fields import NonNegative, NonNegativeNumbers, param
-from proxserve.core.function import Function, LinearMap, Prox, Trait
-from proxserve.core.numerics.norms import distances, norms, sums
-from proxserve.errors import InvalidInput
+from proxserve.core.arrays import Array, Mask
+from proxserve.core.fields import NonNegative, param
+from proxserve.core.function import Function, LinearMap, Prox
+from proxserve.core.numerics.norms import distances, norms
 
 MEMBERSHIP_TOLERANCE = 1e-9
 """A point is in a set when projecting moves it by at most this share of its norm."""
@@ -19,52 +18,6 @@ MEMBERSHIP_TOLERANCE = 1e-9
 def weighted(weight: Array | float, values: Array) -> Array:
     """weight * values, where a weight of 0 keeps the domain: it leaves infinity as it is."""
     return np.where(values == np.inf, np.inf, weight * values)
-
-
-class Entrywise(Function):
-    """A sum over entries. The weight and every array parameter broadcast to the point."""
-
-    family = "Entrywise"
-
-    weight: NonNegativeNumbers = param("Multiplies f, entry by entry if it is an array.", 1.0)
-
-    @abstractmethod
-    def entry_value(self, x: Array) -> Array:
-        """f of each entry, and infinity outside the domain."""
-
-    @abstractmethod
-    def entry_prox(self, v: Array, t: Array) -> Array:
-        """The prox of t f at each entry, where t >= 0 broadcasts to v."""
-
-    def entry_slope(self, v: Array, x: Array, t: Array) -> Array | Mask:
-        """dx/dv, for a function with DERIVATIVE."""
-        raise NotImplementedError
-
-    @property
-    def traits(self) -> Trait:
-        uniform = all(array.size == 1 for array in self._arrays().values())
-        return self.base_traits | Trait.ENTRYWISE | (Trait.SYMMETRIC if uniform else Trait.NONE)
-
-    def _arrays(self) -> dict[str, Array]:
-        return {name: array for name, array in self if isinstance(array, np.ndarray)}
-
-    def check(self, shape: Shape) -> None:
-        for name, array in self._arrays().items():
-            if not broadcasts(array, shape):
-                shapes = f"{list(array.shape)}, which does not broadcast to {list(shape)}"
-                raise InvalidInput(f"has shape {shapes}", name)
-
-    def check_batch(self, shape: Shape) -> None:
-        # Each point of a batch may have parameters of its own.
-        self.check(shape if shape[0] > 1 else shape[1:])
-
-    def value(self, x: Array) -> Array:
-        return sums(weighted(self.weight, self.entry_value(x)))
-
-    def prox(self, v: Array, step: float) -> Prox:
-        t = step * self.weight
-        x = self.entry_prox(v, t)
-        return Prox(x, lambda: self.value(x), lambda d: self.entry_slope(v, x, t) * d)
 
 
 class Whole(Function):

@@ -1,0 +1,196 @@
+"""The base classes of sums over entries: weights, domains, complex points and range, once.
+
+A formula here need not guard against overflow or underflow. It runs in float64, and if any of its
+steps leaves that range it runs again in `np.longdouble`, whose exponent reaches 4932 on Linux.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Mask, Shape, broadcasts
+from proxserve.core.fields import NonNegativeNumbers, param
+from proxserve.core.function import Function, LinearMap, Prox, Trait
+from proxserve.core.numerics.norms import sums
+from proxserve.errors import InvalidInput
+
+Result = TypeVar("Result")
+
+DIRECT = Trait.ENTRYWISE | Trait.EXACT | Trait.LIGHT
+CONVEX = DIRECT | Trait.CONVEX | Trait.DERIVATIVE
+
+_SMALLEST = np.finfo(np.float64).smallest_subnormal
+
+
+def _extended(array: Array) -> Array:
+    wide: Any = np.clongdouble if array.dtype.kind == "c" else np.longdouble
+    return np.asarray(array, dtype=wide)
+
+
+def _rounded(array: Array) -> Array:
+    return np.asarray(array, dtype=np.complex128 if array.dtype.kind == "c" else np.float64)
+
+
+def everywhere(holds: Mask) -> Mask:
+    """For each point of a batch, whether every entry is true."""
+    return np.asarray(holds.reshape(len(holds), -1).all(axis=1))
+
+
+def magnitudes(v: Array) -> Array:
+    # Unlike np.abs of a complex number, hypot signals when it leaves the range.
+    return np.hypot(v.real, v.imag) if v.dtype.kind == "c" else np.abs(v)
+
+
+def along(v: Array, sizes: Array) -> Array:
+    """Entries of the given sizes with the signs, or the phases, of v. No zero is negative."""
+    if v.dtype.kind == "c":
+        return np.where(sizes > 0, v * (sizes / magnitudes(v)), 0.0)
+    return np.copysign(sizes, v) + 0.0
+
+
+class Broadcasting(Function):
+    """A function that treats each entry alone. Its array parameters broadcast to the point."""
+
+    def model_post_init(self, _: Any) -> None:
+        # Traits combine the parameters before `check` has seen a point.
+        common: Shape = ()
+        for name, array in vars(self).items():
+            if isinstance(array, np.ndarray) and array.ndim:
+                try:
+                    common = np.broadcast_shapes(common, array.shape)
+                except ValueError:
+                    shapes = f"{list(array.shape)}, but the other parameters have {list(common)}"
+                    raise InvalidInput(f"has shape {shapes}", name) from None
+
+    @property
+    def traits(self) -> Trait:
+        for array in vars(self).values():
+            if isinstance(array, np.ndarray) and array.size > 1:
+                return self.base_traits
+        return self.base_traits | Trait.SYMMETRIC
+
+    def check(self, shape: Shape) -> None:
+        for name, array in vars(self).items():
+            if isinstance(array, np.ndarray) and array.ndim and not broadcasts(array, shape):
+                shapes = f"{list(array.shape)}, which does not broadcast to {list(shape)}"
+                raise InvalidInput(f"has shape {shapes}", name)
+
+    def check_batch(self, shape: Shape) -> None:
+        # Each point of a batch may have parameters of its own.
+        self.check(shape)
+
+    def in_range(self, formula: Callable[..., Result], *arrays: Array) -> Result:
+        """`formula(self, *arrays)`, in extended precision if float64 does not hold its steps."""
+        if all(array.dtype in (np.float64, np.complex128) for array in arrays):
+            try:
+                with np.errstate(over="raise", under="raise"):
+                    return formula(self, *arrays)
+            except FloatingPointError:
+                pass
+        return formula(self._with_extended_parameters(), *map(_extended, arrays))
+
+    def _with_extended_parameters(self) -> Self:
+        arrays = {name: _extended(array) for name, array in self if isinstance(array, np.ndarray)}
+        return self.model_copy(update=arrays)
+
+
+class Entrywise(Broadcasting):
+    """A sum over entries. A complex point is handled through its magnitudes."""
+
+    family = "Entrywise"
+    half_line: ClassVar[bool] = False
+    """Whether the closure of the domain is x >= 0, and not the whole line."""
+
+    weight: NonNegativeNumbers = param("Multiplies f, entry by entry if it is an array.", 1.0)
+
+    @abstractmethod
+    def entry_value(self, x: Array) -> Array:
+        """f of each entry in the closure of the domain."""
+
+    @abstractmethod
+    def entry_prox(self, v: Array, t: Array) -> Array:
+        """The prox of t f at each entry, where t > 0 broadcasts to v."""
+
+    def entry_gradient(self, x: Array) -> Array:
+        """f' of each entry, for a SMOOTH function."""
+        raise NotImplementedError
+
+    def entry_curvature(self, x: Array) -> Array | Mask:
+        """f'' of each entry, for a SMOOTH function."""
+        raise NotImplementedError
+
+    def entry_slope(self, v: Array, x: Array, t: Array) -> Array | Mask:
+        """dx/dv, for a function with DERIVATIVE. Override it where f has a kink."""
+        return 1 / (1 + t * self.entry_curvature(x))
+
+    def entry_minimizer(self, v: Array, t: Array) -> tuple[Array, Mask | None]:
+        """The prox at each real or complex entry and, if there can be ties, where they are."""
+        if v.dtype.kind == "c":
+            return along(v, self.entry_prox(magnitudes(v), t)), None
+        return self.entry_prox(v, t), None
+
+    def value(self, x: Array) -> Array:
+        return _rounded(self.in_range(Entrywise._value, x))
+
+    def prox(self, v: Array, step: float) -> Prox:
+        exact, t, tied = self.in_range(Entrywise._solve, v, np.asarray(step, dtype=np.float64))
+        x = _rounded(exact)
+        if self.half_line and x is not exact:
+            # Rounding to zero must not take a barrier's prox out of its domain.
+            x = np.where((x == 0) & (exact > 0) & (self.entry_value(x) == np.inf), _SMALLEST, x)
+
+        def derivative(direction: Array) -> Array:
+            return _rounded(self.in_range(Entrywise._derivative, v, exact, t, direction))
+
+        return Prox(
+            x,
+            lambda: self.value(exact),
+            derivative if Trait.DERIVATIVE in self.traits else None,
+            True if tied is None else everywhere(~tied),
+        )
+
+    def gradient(self, x: Array) -> Array:
+        def formula(f: Entrywise, x: Array) -> Array:
+            if x.dtype.kind == "c":
+                return along(x, f._weighted(f.entry_gradient(magnitudes(x))))
+            return f._weighted(f.entry_gradient(x))
+
+        return _rounded(self.in_range(formula, x))
+
+    def hessian(self, x: Array) -> LinearMap:
+        diagonal = _rounded(self.in_range(lambda f, x: f._weighted(f.entry_curvature(x)), x))
+        return lambda direction: diagonal * direction
+
+    def _weighted(self, figures: Array) -> Array:
+        if self.weight.all():
+            return self.weight * figures
+        return np.where(self.weight > 0, self.weight * figures, 0.0)
+
+    def _value(self, x: Array) -> Array:
+        values = self._weighted(self.entry_value(magnitudes(x) if x.dtype.kind == "c" else x))
+        return sums(np.where(x < 0, np.inf, values) if self.half_line else values)
+
+    def _solve(self, v: Array, step: Array) -> tuple[Array, Array, Mask | None]:
+        t = np.asarray(step * self.weight)
+        if t.all():
+            x, tied = self.entry_minimizer(v, t)
+            return x, t, tied
+        x, tied = self.entry_minimizer(v, np.where(t > 0, t, 1.0))
+        x = np.where(t > 0, x, np.maximum(v, 0.0) if self.half_line else v)
+        return x, t, None if tied is None else tied & (t > 0)
+
+    def _slope(self, v: Array, x: Array, t: Array) -> Array:
+        return np.where(t > 0, self.entry_slope(v, x, t), v > 0 if self.half_line else 1.0)
+
+    def _derivative(self, v: Array, x: Array, t: Array, direction: Array) -> Array:
+        if v.dtype.kind != "c":
+            return self._slope(v, x, t) * direction
+        # The magnitude moves by the slope, and a turn of the phase is scaled as the point is.
+        before, after = magnitudes(v), magnitudes(x)
+        slope = self._slope(before, after, t)
+        phase = np.where(before > 0, v / before, 1.0)
+        turned = direction * phase.conj()
+        scale = np.where(before > 0, after / before, slope)
+        return np.asarray(phase * (slope * turned.real + 1j * scale * turned.imag))
