@@ -8,7 +8,7 @@ import numpy as np
 from proxserve.core.arrays import per_point, rows
 from proxserve.core.function import Trait
 from proxserve.core.numerics.norms import distances, norms
-from proxserve.errors import InvalidInput
+from proxserve.errors import Failure
 from proxserve.schemas.prox import ProxRequest
 from proxserve.schemas.validation import request_fields
 
@@ -113,7 +113,7 @@ class Subject:
         for shape in (1,) * self.point.ndim, tuple(size + 2 for size in self.point.shape):
             try:
                 self.function.check(shape)
-            except InvalidInput:
+            except Failure:
                 continue
             v = 2 * noise(np.empty((3, *shape)))
             yield Case(np.concatenate([v, -v[:1], 0 * v[:1]]), 1.5)
