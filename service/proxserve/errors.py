@@ -106,3 +106,9 @@ def quoted(text: object) -> str:
     """A caller's text for a message: short, and with no control characters."""
     shown = str(text)
     return ascii(shown if len(shown) <= 40 else shown[:40] + "...")
+
+
+def kind_of(value: object) -> str:
+    """What a caller sent in place of what was wanted, without repeating it."""
+    kinds = {type(None): "null", bool: "a boolean", str: "text", dict: "an object", bytes: "bytes"}
+    return kinds.get(type(value), "a number" if isinstance(value, int | float) else "an array")

@@ -28,7 +28,7 @@ from scipy import sparse
 from proxserve.core.arrays import Array, Indices, Matrix, dense, first_index
 from proxserve.core.numerics.cache import is_stored, reuse
 from proxserve.core.run import current_run
-from proxserve.errors import InvalidInput, over_limit
+from proxserve.errors import InvalidInput, kind_of, over_limit
 
 _EXACT_INTEGERS = 2**53
 
@@ -62,15 +62,10 @@ def unboxed(value: Any) -> Any:
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
-def _described(value: Any) -> str:
-    kinds = {type(None): "null", bool: "a boolean", str: "text", dict: "an object", bytes: "bytes"}
-    return kinds.get(type(value), "a number" if isinstance(value, int | float) else "an array")
-
-
 def _number(value: Any) -> float:
     value = unboxed(value)
     if isinstance(value, bool) or not isinstance(value, int | float):
-        raise InvalidInput(f"must be one real number, not {_described(value)}")
+        raise InvalidInput(f"must be one real number, not {kind_of(value)}")
     return float(value)
 
 
@@ -91,7 +86,7 @@ def _integer(value: Any) -> int:
 def _flag(value: Any) -> bool:
     value = unboxed(value)
     if not isinstance(value, bool):
-        raise InvalidInput(f"must be true or false, not {_described(value)}")
+        raise InvalidInput(f"must be true or false, not {kind_of(value)}")
     return value
 
 
@@ -109,7 +104,7 @@ def _check_entries(value: Any, *path: int) -> None:
             _check_entries(entry, *path, index)
     elif isinstance(value, bool) or not isinstance(value, int | float | complex | np.number):
         wanted = "a number" if path else "a number or an array"
-        raise InvalidInput(f"must be {wanted}, not {_described(value)}", *path)
+        raise InvalidInput(f"must be {wanted}, not {kind_of(value)}", *path)
 
 
 def _array(value: Any, *, null: float | None = None, complex_ok: bool = False) -> Array:
@@ -133,7 +128,7 @@ def _plain_array(value: Any, null: float | None) -> Array:
         return np.asarray(value.filled(null))
     if sparse.issparse(value):
         return dense(value)
-    if null is not None and (value is None or (isinstance(value, list) and not value)):
+    if value is None and null is not None:
         return np.array(null)
     _check_entries(value)
     return np.array(value)
@@ -145,7 +140,7 @@ def _require_finite(entries: Array, owner: Matrix) -> None:
 
     if not (reuse("finite", [owner], all_finite) if is_stored(owner) else all_finite()):
         where = first_index(~np.isfinite(entries)) if entries is owner else ()
-        raise InvalidInput("must be finite", *where)
+        raise InvalidInput("must be finite, not infinite or NaN", *where)
 
 
 def _finite_array(value: Any, *, complex_ok: bool = False) -> Array:
@@ -153,6 +148,15 @@ def _finite_array(value: Any, *, complex_ok: bool = False) -> Array:
     if array.size == 0:
         raise InvalidInput("must have at least one entry")
     _require_finite(array, array)
+    return array
+
+
+def _extended_array(value: Any, *, null: float | None = None) -> Array:
+    array = _array(value, null=null)
+    if array.size == 0 and null is not None:
+        return np.array(null)
+    if (undefined := np.isnan(array)).any():
+        raise InvalidInput("must be a number, not NaN", *first_index(undefined))
     return array
 
 
@@ -186,7 +190,8 @@ def _matrix(value: Any) -> Matrix:
 
 
 def _none_if_empty(value: Any) -> Any:
-    is_empty = not value if isinstance(value, list) else 0 in getattr(value, "shape", ())
+    """MATLAB writes an absent array as [], and R as {}."""
+    is_empty = not value if isinstance(value, list | dict) else 0 in getattr(value, "shape", ())
     return None if is_empty else value
 
 
@@ -252,11 +257,15 @@ Point = Annotated[
     Array, PlainValidator(partial(_finite_array, complex_ok=True)), published_as("Array")
 ]
 """Like `Numbers`, but it may be complex."""
-ExtendedNumbers = Annotated[Array, PlainValidator(_array), published_as("Bound")]
+ExtendedNumbers = Annotated[Array, PlainValidator(_extended_array), published_as("Bound")]
 """Like `Numbers`, but entries may be infinite."""
-Lower = Annotated[Array, PlainValidator(partial(_array, null=-np.inf)), published_as("Bound")]
+Lower = Annotated[
+    Array, PlainValidator(partial(_extended_array, null=-np.inf)), published_as("Bound")
+]
 """Give it the default None, which like any null reads as no bound."""
-Upper = Annotated[Array, PlainValidator(partial(_array, null=np.inf)), published_as("Bound")]
+Upper = Annotated[
+    Array, PlainValidator(partial(_extended_array, null=np.inf)), published_as("Bound")
+]
 MatrixLike = Annotated[Matrix, PlainValidator(_matrix), published_as("Array")]
 """Dense or sparse. It may still be flat: `as_matrix` settles that once the sizes are known."""
 OptionalMatrix = Annotated[MatrixLike | None, EmptyIsAbsent]
