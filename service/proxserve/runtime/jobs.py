@@ -1,0 +1,42 @@
+"""A request's bytes and the reply's, as they pass between the server and a worker."""
+
+from dataclasses import dataclass, field
+
+from proxserve.errors import Failure, Timeout
+from proxserve.wire.encoding import encode
+from proxserve.wire.media import JSON, PROBLEM
+from proxserve.wire.problems import STATUS, problem
+
+ARRAYS = "/arrays"
+
+
+@dataclass(slots=True)
+class Job:
+    method: str
+    path: str
+    body_type: str
+    gzipped: bool
+    reply_type: str
+    request_id: str
+    received: float  # time.monotonic, which all processes share, when the body had arrived
+
+
+@dataclass(slots=True)
+class Outcome:
+    body: bytes | bytearray = b""
+    media_type: str = JSON
+    status: int = 200
+    code: str = ""
+    milliseconds: dict[str, float] = field(default_factory=dict)
+    unconverged: bool = False
+    cache_hits: int = 0
+    cache_misses: int = 0
+
+    @classmethod
+    def of_failure(cls, failure: Failure) -> "Outcome":
+        return cls(encode(problem(failure), JSON), PROBLEM, STATUS[failure.code], failure.code)
+
+
+def past_deadline(seconds: float) -> Timeout:
+    limit = "`time_limit`, capped by PROXSERVE_TIME_LIMIT"
+    return Timeout(f"the work did not finish within {seconds:.3g} s ({limit})")

@@ -1,0 +1,158 @@
+"""The way of every request: bytes, decode, validate, compute, encode, bytes.
+
+It is the same on the event loop, under limits so tight that only quick work passes, as in a worker.
+"""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from proxserve.core.numerics.cache import CACHE
+from proxserve.core.run import Run
+from proxserve.errors import Failure, TooLarge, WorkerFailed
+from proxserve.runtime import array_file, logs
+from proxserve.runtime.jobs import ARRAYS, Job, Outcome
+from proxserve.runtime.settings import Settings
+from proxserve.runtime.store import Store
+from proxserve.schemas.base import Computation
+from proxserve.schemas.validation import validate
+from proxserve.wire.decoding import Bytes, decode, inflate
+from proxserve.wire.encoding import encode
+from proxserve.wire.limits import Limits
+
+INLINE_BYTES = 64 * 1024
+_INLINE_ENTRIES = 2048
+_INLINE_OBJECTS = 12
+
+
+class _Stopwatch:
+    def __init__(self, received: float) -> None:
+        self._received = self._last = received
+        self.milliseconds: dict[str, float] = {}
+
+    def lap(self, stage: str) -> None:
+        now = time.monotonic()
+        self.milliseconds[stage] = round((now - self._last) * 1e3, 4)
+        self._last = now
+
+    def timings(self) -> dict[str, float]:
+        laps = self.milliseconds
+        laps["total"] = round((self._last - self._received) * 1e3, 4)
+        return {
+            "decode_ms": laps["decode"],
+            "compute_ms": laps["compute"],
+            "total_ms": laps["total"],
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class Observer:
+    """Who hears of a job while it runs."""
+
+    on_start: Callable[[Computation, float], None]
+    """Gets the checked request and its deadline. It may raise to stop the job."""
+    on_progress: Callable[[dict[str, float]], None] | None = None
+
+
+class Pipeline:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._store = Store(settings.store_dir, settings.store_bytes)
+        self._limits = Limits(settings.max_body_bytes, settings.max_entries, settings.max_depth)
+        self._load_ref: Callable[[str], Any] = self._store.get
+
+    def run(self, job: Job, take_body: Callable[[], Bytes], observer: Observer) -> Outcome:
+        """Carry out a job. The body is taken, not passed, so that it is freed once decoded."""
+        watch = _Stopwatch(job.received)
+        watch.lap("queue")
+        hits, misses = CACHE.hits, CACHE.misses
+        try:
+            with np.errstate(all="ignore"):
+                if job.path.startswith(ARRAYS):
+                    outcome = self._use_store(job, take_body, watch)
+                else:
+                    outcome = self._compute(job, take_body, observer, watch)
+        except Failure as failure:
+            outcome = Outcome.of_failure(failure)
+        except MemoryError:
+            outcome = Outcome.of_failure(WorkerFailed("the computation ran out of memory"))
+        except Exception as error:
+            logs.log("error", "crash", request_id=job.request_id, **logs.crash_fields(error))
+            cause = "the computation failed inside the server; its log has this X-Request-ID"
+            outcome = Outcome.of_failure(WorkerFailed(cause))
+        outcome.cache_hits, outcome.cache_misses = CACHE.hits - hits, CACHE.misses - misses
+        return outcome
+
+    def _decode(self, job: Job, body: Bytes) -> Any:
+        if job.gzipped:
+            body = inflate(body, self._limits)
+        is_array = job.path == ARRAYS
+        return decode(body, job.body_type, self._limits, self._load_ref, root_is_array=is_array)
+
+    def _compute(
+        self, job: Job, take_body: Callable[[], Bytes], observer: Observer, watch: _Stopwatch
+    ) -> Outcome:
+        settings = self._settings
+        with Run(
+            deadline=job.received + settings.time_limit,
+            max_entries=self._limits.max_entries,
+            max_batch=settings.max_batch,
+            iteration_cap=settings.max_iterations,
+            on_progress=observer.on_progress,
+        ) as run:
+            request = validate(job.path, self._decode(job, take_body()))
+            if request.time_limit is not None:
+                run.deadline = min(run.deadline, job.received + request.time_limit)
+            observer.on_start(request, run.deadline)
+            watch.lap("decode")
+            reply = request.compute()
+        del request  # its arrays make room for the reply's bytes
+        return _answer(job, reply, watch)
+
+    def _use_store(self, job: Job, take_body: Callable[[], Bytes], watch: _Stopwatch) -> Outcome:
+        ref = job.path.removeprefix(f"{ARRAYS}/")
+        if job.method == "DELETE":
+            self._store.delete(ref)
+            return Outcome(status=204)
+        if job.method != "POST":
+            return Outcome(encode(self._store.get(ref), job.reply_type), job.reply_type)
+        array = array_file.canonical(self._decode(job, take_body()))
+        watch.lap("decode")
+        reply = {"ref": self._store.put(array), "shape": array.shape, "dtype": array.dtype.name}
+        return _answer(job, reply, watch)
+
+
+def _answer(job: Job, reply: Mapping[str, Any], watch: _Stopwatch) -> Outcome:
+    watch.lap("compute")
+    body = encode({**reply, "timings": watch.timings()}, job.reply_type)
+    watch.lap("encode")
+    unconverged = "converged" in reply and not np.all(reply["converged"])
+    return Outcome(body, job.reply_type, milliseconds=watch.milliseconds, unconverged=unconverged)
+
+
+def _needs_worker(*_: object) -> NoReturn:
+    raise TooLarge("is work for a worker")
+
+
+def _require_light(request: Computation, deadline: float) -> None:
+    if not request.light:
+        _needs_worker()
+
+
+class InlinePipeline(Pipeline):
+    """Answers what is quick enough for the event loop."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        entries = min(_INLINE_ENTRIES, settings.max_entries)
+        self._limits = replace(self._limits, max_entries=entries, max_objects=_INLINE_OBJECTS)
+        self._load_ref = _needs_worker
+        self._observer = Observer(_require_light)
+
+    def attempt(self, job: Job, body: Bytes) -> Outcome | None:
+        """The outcome of a plain body within INLINE_BYTES, or None if it needs a worker."""
+        outcome = self.run(job, lambda: body, self._observer)
+        return None if outcome.code == TooLarge.code else outcome

@@ -1,0 +1,98 @@
+"""The inside of a worker process, and of the nursery that it is forked from."""
+
+import contextlib
+import gc
+import os
+import signal
+import socket
+import sys
+import time
+from dataclasses import fields
+
+import numpy as np
+
+from proxserve.core.function import REGISTRY
+from proxserve.core.numerics.cache import CACHE
+from proxserve.runtime import frames, logs
+from proxserve.runtime.jobs import Job, Outcome, past_deadline
+from proxserve.runtime.pipeline import Observer, Pipeline
+from proxserve.runtime.settings import Settings
+from proxserve.schemas.base import ROUTES, Computation
+from proxserve.schemas.validation import validate
+from proxserve.wire.encoding import encode
+from proxserve.wire.media import NDJSON
+
+# Work that watches its deadline still has to finish an iteration, check and encode its answer.
+_GRACE_SECONDS = 2.0
+_OUTCOME_HEAD = [field.name for field in fields(Outcome) if field.name != "body"]
+
+
+def _run_job(link: socket.socket, pipeline: Pipeline) -> None:
+    head, body = frames.receive(link)
+    job, unread = Job(**head), [body]
+    del body
+
+    def on_start(request: Computation, deadline: float) -> None:
+        if not request.iterates and time.monotonic() >= deadline:
+            raise past_deadline(deadline - job.received)
+        kill_at = max(deadline, time.monotonic()) + (_GRACE_SECONDS if request.iterates else 0)
+        frames.send(link, {"kind": "started", "deadline": deadline, "kill_at": kill_at})
+
+    def on_progress(figures: dict[str, float]) -> None:
+        known = {name: figure for name, figure in figures.items() if not np.isnan(figure)}
+        frames.send(link, {"kind": "progress"}, encode({"progress": True, **known}, NDJSON))
+
+    observer = Observer(on_start, on_progress if job.reply_type == NDJSON else None)
+    outcome = pipeline.run(job, unread.pop, observer)
+    head = {name: getattr(outcome, name) for name in _OUTCOME_HEAD}
+    frames.send(link, {"kind": "outcome", "outcome": head}, outcome.body)
+
+
+def _work(link: socket.socket, settings: Settings) -> None:
+    pipeline = Pipeline(settings)
+    with contextlib.suppress(ConnectionError):
+        frames.send(link, {"pid": os.getpid()})
+        while True:
+            _run_job(link, pipeline)
+
+
+def _warm_up() -> None:
+    """Run the solvers' examples, so that no caller pays for their first-call imports."""
+    examples = {path: request.example for path, request in ROUTES.items()}
+    for name in REGISTRY.keys() & {"l1", "polyhedron"}:
+        examples[f"/prox/{name}"] = REGISTRY[name].example
+    with np.errstate(all="ignore"):
+        for path, example in examples.items():
+            validate(path, example).compute()
+
+
+def _fork_on_request(control: socket.socket, settings: Settings) -> None:
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # the kernel reaps dead workers
+    gc.freeze()  # the collector then leaves the shared pages unwritten
+    while descriptors := socket.recv_fds(control, 1, 1)[1]:
+        with socket.socket(fileno=descriptors[0]) as link:
+            if os.fork() == 0:
+                control.close()
+                try:
+                    link.setblocking(True)
+                    _work(link, settings)
+                finally:
+                    os._exit(0)
+
+
+def main() -> None:
+    # A service manager may signal every process at once, and accepted work must still finish.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    control = socket.socket(fileno=int(sys.argv[1]))
+    with contextlib.suppress(ConnectionError):
+        settings = Settings(**frames.receive(control)[0], api_keys=())
+        logs.configure(settings.log_level)
+        CACHE.capacity_bytes = settings.cache_bytes
+        _warm_up()
+        _fork_on_request(control, settings)
+    # The server has gone, perhaps killed, so nobody waits for what the workers are doing.
+    os.killpg(os.getpid(), signal.SIGKILL)
+
+
+if __name__ == "__main__":
+    main()
