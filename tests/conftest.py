@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from benchmarks.service import running_service
+
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -31,3 +33,10 @@ def data_dir():
     if not folder.is_dir():
         pytest.skip("the public data sets are absent: set PROXSERVE_TEST_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def server():
+    """A real server with default limits, shared by the tests that do it no harm."""
+    with running_service("--workers", "2") as service:
+        yield service

@@ -1,1 +1,3 @@
 """An HTTP service for proximal operators, the lasso and polyhedral projection."""
+
+__version__ = "0.1.0"

@@ -101,5 +101,7 @@ class GroupL1Ball(Grouped, Set):
         threshold, binds = capped_threshold(polar.lengths, self.radius)
         lengths = threshold.cut(polar.lengths)
         coupling = l1_ball_derivative(polar.lengths, threshold, binds)
-        derivative = polar.derivative(lengths, per_point(np.where(binds, 0.0, 1.0), lengths), coupling)
+        derivative = polar.derivative(
+            lengths, per_point(np.where(binds, 0.0, 1.0), lengths), coupling
+        )
         return projection(polar.resized(lengths), derivative)

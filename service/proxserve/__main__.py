@@ -1,0 +1,3 @@
+from proxserve.cli import main
+
+main()

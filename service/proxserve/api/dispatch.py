@@ -1,0 +1,112 @@
+"""The endpoint of every route that computes: it runs a job inline if it can, or in a worker."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Coroutine
+from typing import Any
+
+from starlette.types import Receive, Scope, Send
+
+from proxserve.api.backlog import Backlog, Body
+from proxserve.api.exchange import Exchange, HungUp, Reply
+from proxserve.core.function import lookup
+from proxserve.errors import Failure
+from proxserve.runtime.jobs import ARRAYS, Job, Outcome
+from proxserve.runtime.pipeline import INLINE_BYTES, InlinePipeline
+from proxserve.runtime.pool import Pool
+from proxserve.runtime.settings import Settings
+from proxserve.wire import media
+from proxserve.wire.decoding import peek_number
+
+_REPLY_TYPES = (media.JSON, media.MSGPACK, media.NDJSON)
+_ARRAY_TYPES = (media.JSON, media.MSGPACK, media.NPY)
+
+
+class Dispatcher:
+    def __init__(self, settings: Settings, pool: Pool, backlog: Backlog) -> None:
+        self.settings = settings
+        self.pool = pool
+        self.backlog = backlog
+        self.inline = InlinePipeline(settings)
+
+
+class Endpoint:
+    """The ASGI application of one route."""
+
+    def __init__(self, template: str, dispatcher: Dispatcher, *, may_be_light: bool) -> None:
+        self._template = template
+        self._dispatcher = dispatcher
+        self._may_be_light = may_be_light
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        exchange = Exchange.of(scope)
+        job = self._job(scope, exchange)
+        reply = Reply(exchange, send)
+        declared = exchange.header(b"content-length").strip()
+        declared_size = int(declared) if declared.isdecimal() else 0
+        with Body(self._dispatcher.backlog) as body:
+            if declared_size > INLINE_BYTES:
+                self._dispatcher.pool.require_room()
+            await body.read(receive, declared_size)
+            job.received = time.monotonic()
+            outcome = None
+            if self._may_be_light and body.size <= INLINE_BYTES and not job.gzipped:
+                outcome = self._dispatcher.inline.attempt(job, b"".join(body.chunks))
+            if outcome is None:
+                outcome = await _unless_hung_up(self._in_worker(job, body, reply), receive)
+        await reply.finish(outcome)
+
+    def _job(self, scope: Scope, exchange: Exchange) -> Job:
+        named = scope["path_params"]
+        exchange.route = self._template
+        path = self._template.format_map(named)
+        if "operator" in named:
+            lookup(named["operator"])
+            exchange.route = path
+        method = scope["method"]
+        content_type = exchange.header(b"content-type") if method == "POST" else ""
+        offered = _REPLY_TYPES if method == "POST" else _ARRAY_TYPES
+        return Job(
+            method=method,
+            path=path,
+            body_type=media.body_type(content_type, npy_allowed=path == ARRAYS),
+            gzipped=media.is_gzipped(exchange.header(b"content-encoding")),
+            reply_type=media.reply_type(exchange.header(b"accept"), offered),
+            request_id=exchange.request_id,
+            received=exchange.started,
+        )
+
+    async def _in_worker(self, job: Job, body: Body, reply: Reply) -> Outcome:
+        pool = self._dispatcher.pool
+        patience = self._dispatcher.settings.time_limit
+        if not pool.has_idle_worker and body.size <= INLINE_BYTES:
+            # Workers decode bodies, but a caller's own limit should also end its wait for one.
+            asked = peek_number(b"".join(body.chunks), job.body_type, "time_limit")
+            patience = asked if 0 < asked < patience else patience
+        try:
+            worker = await pool.acquire(job, patience)
+            try:
+                body.discount()
+                return await worker.run(job, body.chunks, reply.progress)
+            finally:
+                pool.release(worker)
+        except Failure as failure:
+            return Outcome.of_failure(failure)
+
+
+async def _unless_hung_up(work: Coroutine[Any, Any, Outcome], receive: Receive) -> Outcome:
+    """Await the work, and cancel it if the caller goes."""
+
+    async def cancel_on_hang_up() -> None:
+        await receive()  # once the body is read, the only message left is the disconnection
+        interruption.reschedule(0)
+
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(None) as interruption:
+            watcher = asyncio.create_task(cancel_on_hang_up())
+            try:
+                return await work
+            finally:
+                watcher.cancel()
+    raise HungUp

@@ -1,0 +1,61 @@
+"""Prometheus metrics. Labels hold only the names of our own routes, so their number is bounded."""
+
+from collections.abc import Iterator
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from proxserve.api.backlog import Backlog
+from proxserve.runtime.jobs import Outcome
+from proxserve.runtime.pool import Pool
+
+_SECONDS = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)
+
+
+class Metrics(Collector):
+    def __init__(self, pool: Pool, backlog: Backlog) -> None:
+        self._pool = pool
+        self._backlog = backlog
+        self.registry = registry = CollectorRegistry()
+        registry.register(self)
+        ProcessCollector(registry=registry)
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(name, text, labels, namespace="proxserve", registry=registry)
+
+        def histogram(name: str, text: str) -> Histogram:
+            return Histogram(
+                name, text, ["route"], "proxserve", registry=registry, buckets=_SECONDS
+            )
+
+        self._requests = counter("requests", "Requests answered.", "route", "status")
+        self._latency = histogram("request_seconds", "Time from a request's start to its reply.")
+        self._compute = histogram("compute_seconds", "Time spent computing.")
+        self._unconverged = counter("unconverged", "Replies with converged: false.", "route")
+        self._cache_hits = counter("cache_hits", "Factorisations and layouts reused.")
+        self._cache_misses = counter("cache_misses", "Factorisations and layouts built.")
+
+    def observe(self, route: str, status: int, seconds: float, outcome: Outcome | None) -> None:
+        self._requests.labels(route, status).inc()
+        self._latency.labels(route).observe(seconds)
+        if outcome is None:
+            return
+        if outcome.milliseconds:
+            self._compute.labels(route).observe(outcome.milliseconds["compute"] / 1e3)
+        if outcome.unconverged:
+            self._unconverged.labels(route).inc()
+        if outcome.cache_hits or outcome.cache_misses:
+            self._cache_hits.inc(outcome.cache_hits)
+            self._cache_misses.inc(outcome.cache_misses)
+
+    def collect(self) -> Iterator[Metric]:
+        pool = self._pool
+        for name, text, level in (
+            ("queue_depth", "Requests waiting for a worker.", pool.queued),
+            ("queue_bytes", "Bytes of bodies arriving or waiting.", self._backlog.held),
+            ("workers", "Living workers.", pool.living),
+            ("workers_busy", "Workers that have a request.", pool.busy),
+        ):
+            yield GaugeMetricFamily(f"proxserve_{name}", text, level)
+        yield CounterMetricFamily("proxserve_worker_restarts", "Workers replaced.", pool.restarts)

@@ -1,0 +1,173 @@
+"""The OpenAPI document, made from the registry: one typed route for each operator."""
+
+import inspect
+from functools import cache
+from typing import Any
+
+from proxserve import __version__
+from proxserve.api.openapi.components import Schema, ref
+from proxserve.api.openapi.models import Components
+from proxserve.core.function import REGISTRY, Function, Iterative
+from proxserve.schemas.base import ROUTES, Computation, Convergence
+from proxserve.schemas.catalogue import FAMILIES, OperatorEntry, OperatorsReply, catalogue
+from proxserve.schemas.validation import OPERATOR_ROUTES, request_fields
+from proxserve.wire.media import JSON, MSGPACK, NDJSON, NPY, PROBLEM
+
+_DESCRIPTION = """\
+Proximal operators, the lasso and projection on polyhedra. Every operator follows one convention:
+
+    prox(v) = argmin over x of  weight * f(x) + norm(x - v)^2 / (2 * step)
+
+Bodies are JSON or MessagePack, and may be sent with `Content-Encoding: gzip`. \
+Open a route and press **Execute** to run its example.
+"""
+_SOLVERS, _ARRAYS, _SERVICE = "Solve and evaluate", "Stored arrays", "Service"
+_ERRORS = {status: {"$ref": "#/components/responses/Problem"} for status in ("4XX", "5XX")}
+
+
+def _content(schema: Schema, *media_types: str) -> Schema:
+    return {media_type: {"schema": schema} for media_type in media_types}
+
+
+def _operation(name: str, tag: str, summary: str, content: Schema, **more: Any) -> Schema:
+    answer = {"200": {"description": "The answer.", "content": content}}
+    responses = answer if content else {"204": {"description": "Done."}}
+    heading = {"operationId": name, "tags": [tag], "summary": summary}
+    return heading | more | {"responses": responses | _ERRORS}
+
+
+def _body(schema: Schema, example: Any, **more: Schema) -> Schema:
+    content = {JSON: {"schema": schema, "example": example}} | _content(schema, MSGPACK)
+    return {"required": True, "content": content | more}
+
+
+def _merged(*schemas: Schema) -> Schema:
+    return {
+        "type": "object",
+        "properties": {k: v for schema in schemas for k, v in schema["properties"].items()},
+        "required": [name for schema in schemas for name in schema.get("required", ())],
+    }
+
+
+def _replies(components: Components, name: str, *parts: Schema, streams: bool = False) -> Schema:
+    timings = {"properties": {"timings": ref("Timings")}, "required": ["timings"]}
+    reply = components.add(name, _merged(*parts, timings))
+    lines = _content({"anyOf": [ref("Progress"), reply]}, NDJSON) if streams else {}
+    return _content(reply, JSON, MSGPACK) | lines
+
+
+def _computation(components: Components, request: type[Computation]) -> Schema:
+    schema = components.describe(request)
+    name = request.path.strip("/").replace("/", "_")
+    reply = components.describe(request.reply)
+    return _operation(
+        name,
+        _SOLVERS,
+        request.summary,
+        _replies(components, request.reply.__name__, reply, streams=name.startswith("solve")),
+        description=inspect.getdoc(request),
+        requestBody=_body(components.add(request.__name__, schema), request.example),
+    )
+
+
+def _operator_request(
+    components: Components, verb: str, entry: OperatorEntry, operator: type[Function]
+) -> Schema:
+    request = OPERATOR_ROUTES[verb]
+    shown = set(request_fields(request, operator))
+    if operator.kind != "rule":
+        shown -= {"tol", "max_iterations"}
+        shown -= set() if "derivative" in entry["capabilities"] else {"direction"}
+    common = components.describe(request)["properties"]
+    point = {"properties": {"v": common["v"]}, "required": ["v"]}
+    options = {"properties": {name: common[name] for name in reversed(common) if name in shown}}
+    schema = _merged(point, components.describe(operator), options)
+    name = f"{verb.title()}{operator.__name__}Request"
+    return components.add(name, schema | {"additionalProperties": False})
+
+
+def _operator(components: Components, verb: str, entry: OperatorEntry) -> Schema:
+    operator = REGISTRY[entry["name"]]
+    reply = OPERATOR_ROUTES[verb].reply
+    name, parts = reply.__name__, [components.describe(reply)]
+    if issubclass(operator, Iterative) or operator.kind == "rule":
+        figures = components.describe(Convergence)["properties"].items()
+        listed = {key: {"anyOf": [one, {"type": "array", "items": one}]} for key, one in figures}
+        name, parts = f"Iterated{name}", [*parts, {"properties": listed}]
+    if operator.details_schema is not None:
+        name = f"{operator.__name__}{reply.__name__}"
+        parts.append(components.describe(operator.details_schema))
+    return _operation(
+        f"{verb}_{operator.name}",
+        operator.family,
+        operator.formula,
+        _replies(components, name, *parts),
+        description=f"`{operator.formula}`\n\n{entry['description']}",
+        requestBody=_body(_operator_request(components, verb, entry, operator), operator.example),
+    )
+
+
+def _array_paths() -> Schema:
+    npy = _content({"type": "string", "contentMediaType": NPY}, NPY)
+    stored = {"anyOf": [ref("ReplyArray"), ref("CompressedMatrix")]}
+    named = [{"name": "ref", "in": "path", "required": True, "schema": {"type": "string"}}]
+    return {
+        "/arrays": {
+            "post": _operation(
+                "store_array",
+                _ARRAYS,
+                "Store an array under the hash of its content",
+                _content(ref("StoreReply"), JSON, MSGPACK),
+                description='Then write `{"ref": "..."}` wherever an array is expected.',
+                requestBody=_body(
+                    {"anyOf": [ref("Array"), ref("Bound")]}, [[2.0, 0.0], [0.0, 4.0]], **npy
+                ),
+            )
+        },
+        "/arrays/{ref}": {
+            "parameters": named,
+            "get": _operation(
+                "get_array", _ARRAYS, "Read a stored array", _content(stored, JSON, MSGPACK) | npy
+            ),
+            "delete": _operation("delete_array", _ARRAYS, "Delete a stored array", {}),
+        },
+    }
+
+
+def _service_paths(components: Components) -> Schema:
+    listing = components.add("OperatorsReply", components.describe(OperatorsReply))
+    status = _content(ref("Status"), JSON)
+    routes: list[tuple[str, str, Schema, Schema]] = [
+        ("operators", "List the operators", _content(listing, JSON, MSGPACK), {}),
+        ("healthz", "Whether the server is alive", status, {"security": []}),
+        ("readyz", "Whether the server wants requests", status, {"security": []}),
+        ("metrics", "Metrics for Prometheus", _content({"type": "string"}, "text/plain"), {}),
+    ]
+    return {
+        f"/{name}": {"get": _operation(name, _SERVICE, summary, content, **more)}
+        for name, summary, content, more in routes
+    }
+
+
+@cache
+def document() -> Schema:
+    components = Components()
+    paths = {path: {"post": _computation(components, ROUTES[path])} for path in sorted(ROUTES)}
+    for entry in catalogue():
+        for verb in ("project", "prox") if "project" in entry["capabilities"] else ("prox",):
+            paths[f"/{verb}/{entry['name']}"] = {"post": _operator(components, verb, entry)}
+    paths |= _array_paths() | _service_paths(components)
+    problem = {"description": "What went wrong.", "content": _content(ref("Problem"), PROBLEM)}
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "proxserve", "version": __version__, "description": _DESCRIPTION},
+        "servers": [{"url": "."}],  # relative, so that it holds under any path prefix
+        "security": [{}, {"bearer": []}],
+        "tags": [{"name": name} for name in (_SOLVERS, *FAMILIES, _ARRAYS, _SERVICE)],
+        "paths": paths,
+        "components": {
+            "schemas": dict(sorted(components.schemas.items())),
+            "responses": {"Problem": problem},
+            "securitySchemes": {"bearer": {"type": "http", "scheme": "bearer"}},
+        },
+    }

@@ -1,0 +1,75 @@
+"""`GET /operators`."""
+
+from functools import cache
+from typing import Annotated, Any
+
+from typing_extensions import TypedDict
+
+from proxserve.core.function import REGISTRY, Function, Trait
+from proxserve.schemas.base import described
+
+FAMILIES = (
+    "Entrywise",
+    "Linear and quadratic",
+    "Norms",
+    "Total variation",
+    "Matrices",
+    "Sets",
+    "Cones",
+    "Rules",
+    "No closed form",
+)
+
+_CAPABILITIES = {
+    "project": Trait.SET,
+    "derivative": Trait.DERIVATIVE,
+    "complex": Trait.COMPLEX,
+    "entrywise": Trait.ENTRYWISE,
+    "smooth": Trait.SMOOTH,
+    "cone": Trait.CONE,
+    "exact": Trait.EXACT,
+}
+
+
+class OperatorEntry(TypedDict):
+    name: str
+    kind: Annotated[str, described("`function`, `set` or `rule`.")]
+    family: str
+    formula: str
+    description: str
+    convex: Annotated[bool, described("As in `example`: it may depend on the parameters.")]
+    capabilities: Annotated[
+        list[str], described(f"As in `example`, those of: {', '.join(_CAPABILITIES)}.")
+    ]
+    parameters: Annotated[list[str], described("The operator's own fields.")]
+    example: Annotated[dict[str, Any], described("A request that works.")]
+
+
+class OperatorsReply(TypedDict):
+    operators: list[OperatorEntry]
+
+
+def example_function(operator: type[Function]) -> Function:
+    own = operator.model_fields.keys() & operator.example.keys()
+    return operator.model_validate({name: operator.example[name] for name in own})
+
+
+def _entry(operator: type[Function]) -> OperatorEntry:
+    traits = example_function(operator).traits
+    return {
+        "name": operator.name,
+        "kind": operator.kind,
+        "family": operator.family,
+        "formula": operator.formula,
+        "description": " ".join((operator.__doc__ or "").split()),
+        "convex": Trait.CONVEX in traits,
+        "capabilities": [name for name, trait in _CAPABILITIES.items() if trait in traits],
+        "parameters": list(operator.model_fields),
+        "example": operator.example,
+    }
+
+
+@cache
+def catalogue() -> list[OperatorEntry]:
+    entries = map(_entry, REGISTRY.values())
+    return sorted(entries, key=lambda entry: (FAMILIES.index(entry["family"]), entry["name"]))
