@@ -121,16 +121,26 @@ class Polar:
         lengths = self.lengths if (units == 1).all() else self.groups.norms(v)
         return v / self.groups.spread(np.where(lengths == 0, 1.0, lengths))
 
+    def _first_entries(self) -> Mask:
+        shape = self.v.shape[1:]
+        numbers = np.arange(self.lengths[0].size, dtype=np.float64).reshape(self.lengths[:1].shape)
+        labels = np.broadcast_to(self.groups.spread(numbers)[0], shape)
+        is_first = np.zeros(labels.size, dtype=bool)
+        is_first[np.unique(labels, return_index=True)[1]] = True
+        return is_first.reshape(shape)
+
     def resized(self, lengths: Array) -> Array:
-        """The points with groups of these lengths. A group of length 0 stays so."""
+        """The points with groups of these lengths. A group of zeros grows in its first entry."""
         if (lengths == np.inf).any():
             raise Overflow("a norm does not fit in float64; rescale the problem")
-        ratios = np.where(self.lengths == 0, 1.0, lengths / self.lengths)
-        in_range = (ratios >= _SMALLEST_NORMAL) & (ratios <= 1) | (lengths == 0)
-        if in_range.all():
-            return self.v * self.groups.spread(ratios)
-        rebuilt = self.directions * self.groups.spread(lengths)
-        return np.where(self.groups.spread(ratios) == 1, self.v, rebuilt)
+        spread = self.groups.spread
+        ratios = np.where(lengths == 0, 0.0, lengths / self.lengths)
+        if ((ratios >= _SMALLEST_NORMAL) & (ratios <= 1) | (lengths == 0)).all():
+            return self.v * spread(ratios)
+        directions = self.directions
+        if (grows := (self.lengths == 0) & (lengths > 0)).any():
+            directions = np.where(spread(1.0 * grows), self._first_entries(), directions)
+        return np.where(spread(ratios) == 1, self.v, directions * spread(lengths))
 
     def derivative(
         self,
@@ -146,7 +156,7 @@ class Polar:
         def apply(d: Array) -> Array:
             spread = self.groups.spread
             turning = np.where(self.lengths == 0, slopes, lengths / self.lengths)
-            outward = self.groups.dots(self.directions, d)
+            outward = self.groups.dots(d, self.directions)
             growth = coupling(outward) if coupling else slopes * outward
             return spread(turning) * d + spread(growth - turning * outward) * self.directions
 

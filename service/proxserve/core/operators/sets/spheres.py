@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from proxserve.core.arrays import Array, rows
+from proxserve.core.arrays import Array
 from proxserve.core.bases import Set, projection
 from proxserve.core.fields import NonNegative, param
 from proxserve.core.function import Prox, Trait
@@ -41,8 +41,6 @@ class L2Sphere(Set):
     radius: NonNegative = param("The radius.", 1.0)
 
     def project(self, v: Array) -> Prox:
-        polar = Polar(rows(v))
+        polar = Polar(v)
         x = polar.resized(np.full_like(polar.lengths, self.radius))
-        at_center = polar.lengths[:, 0] == 0
-        x[at_center, 0] = self.radius
-        return projection(x.reshape(v.shape), unique=~at_center | (self.radius == 0))
+        return projection(x, unique=(polar.lengths[:, 0] > 0) | (self.radius == 0))
