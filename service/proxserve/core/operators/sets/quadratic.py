@@ -1,0 +1,137 @@
+"""Sets whose projection is the prox of a quadratic."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from pydantic import field_validator
+
+from proxserve.core.arrays import Array, Shape, as_matrix, fit, rows
+from proxserve.core.bases import Set, projection
+from proxserve.core.fields import MatrixLike, Numbers, param
+from proxserve.core.function import Iterative, Prox, Trait
+from proxserve.core.numerics.norms import dots, norms
+from proxserve.core.numerics.spectra import EPSILON
+from proxserve.core.operators.quadratics import require_columns, size_traits, solver_traits, square
+from proxserve.core.run import Report
+from proxserve.core.solvers.quadratic.forms import QuadraticForm
+from proxserve.core.solvers.quadratic.ridge import Ridge
+from proxserve.core.solvers.quadratic.systems import Start
+from proxserve.errors import InvalidInput
+
+_CONVEX_SET = Trait.CONVEX | Trait.SET
+_DIRECT = Trait.DERIVATIVE | Trait.EXACT
+# Newton's method rises monotonically to the multiplier, in a handful of steps for most points.
+_MOST_NEWTON_STEPS = 200
+
+
+class Ellipsoid(Set):
+    """An ellipsoid, or a cylinder if `A` is singular. On its surface the Jacobian is I."""
+
+    name = "ellipsoid"
+    formula = "(x - center)'A(x - center) <= 1"
+    example = {"v": [3.0, 2.0], "A": [[0.25, 0.1], [0.1, 1.0]]}
+    base_traits = _CONVEX_SET | _DIRECT
+
+    A: MatrixLike = param("Square. Its symmetric part counts, and must be positive semidefinite.")
+    center: Numbers = param("The centre, shaped like the point.", 0.0)
+
+    _square = field_validator("A")(square)
+
+    @cached_property
+    def _form(self) -> QuadraticForm:
+        return QuadraticForm(self.A)
+
+    @property
+    def traits(self) -> Trait:
+        return self.base_traits | size_traits(self.A)
+
+    def check(self, shape: Shape) -> None:
+        require_columns(self.A, shape)
+        fit(self.center, shape, "center")
+        if (least := self._form.spectrum[0].min(initial=0)) < 0:
+            raise InvalidInput(
+                f"must be positive semidefinite, but has eigenvalue {least:.3g}", "A"
+            )
+
+    def project(self, v: Array) -> Prox:
+        values, basis = self._form.spectrum
+        if not values.size:
+            return projection(v.copy(), np.copy)
+        center = fit(self.center, v.shape[1:], "center").ravel()
+        offsets = rows(v) - center
+        old = basis.coordinates(offsets)
+        gains = _shrinkage(old, values)
+        new = gains * old
+        outside = (gains < 1).any(axis=1, keepdims=True)
+        x = np.where(outside, center + basis.replaced(offsets, old, new, new - old), rows(v))
+
+        def derivative(directions: Array) -> Array:
+            # The multiplier moves so as to keep x on the boundary, whose normal is A x.
+            normals = values * new * np.sqrt(gains / gains.max(axis=1, keepdims=True))
+            normals = np.where(outside, normals / norms(normals)[:, np.newaxis], 0.0)
+            along = basis.coordinates(rows(directions))
+            damped = np.sqrt(gains) * along
+            moved = np.sqrt(gains) * (damped - dots(damped, normals)[:, np.newaxis] * normals)
+            return basis.replaced(rows(directions), along, moved, moved - along).reshape(v.shape)
+
+        return projection(x.reshape(v.shape), derivative)
+
+
+def _shrinkage(y: Array, values: Array) -> Array:
+    """1 / (1 + m values), with the least m >= 0 for each point that brings it into the ellipsoid.
+
+    The reciprocal of the point's ellipsoidal norm is concave in m, and nearly linear.
+    """
+    squared_axes, roots = 1 / values, np.sqrt(values)
+    # No one coordinate may lie outside, which bounds m from below and keeps what follows in range.
+    m = np.maximum(np.abs(y) / roots - squared_axes, 0.0).max(axis=1, keepdims=True)
+    for _ in range(_MOST_NEWTON_STEPS):
+        squares = (y / (1 / roots + m * roots)) ** 2
+        total = squares.sum(axis=1, keepdims=True)
+        slope = (squares / (squared_axes + m)).sum(axis=1, keepdims=True)
+        if not (outside := total > 1 + 8 * EPSILON).any():
+            break
+        m = np.where(outside, m + (np.sqrt(total) - 1) * total / slope, m)
+    return np.asarray(squared_axes / (squared_axes + m))
+
+
+class Graph(Set, Iterative):
+    """The graph of a linear map: the point is p, then q. Work on `A` is kept between requests.
+
+    A sparse `A` that is too costly to factorise is solved by conjugate gradients, and then has no
+    derivative.
+    """
+
+    name = "graph"
+    formula = "x = (p, q) with Ap = q"
+    example = {"v": [1.0, 2.0, 0.0], "A": [[1.0, 1.0]]}
+    base_traits = _CONVEX_SET | Trait.CONE | _DIRECT
+
+    A: MatrixLike = param("Dense or sparse, with a column for each entry of p.")
+
+    @cached_property
+    def _ridge(self) -> Ridge:
+        return Ridge(as_matrix(self.A, "A"))
+
+    @cached_property
+    def traits(self) -> Trait:
+        return _CONVEX_SET | Trait.CONE | solver_traits(self._ridge)
+
+    def check(self, shape: Shape) -> None:
+        height, width = self._ridge.matrix.shape
+        if height + width != math.prod(shape):
+            sizes = f"{height} x {width}, so the point needs {height + width} entries"
+            raise InvalidInput(f"is {sizes}, but has {math.prod(shape)}", "A")
+
+    def project(self, v: Array) -> Prox:
+        x, reports = self._nearest(v)
+        derivative = None if reports else lambda d: self._nearest(d)[0]
+        return replace(projection(x, derivative), reports=reports)
+
+    def _nearest(self, v: Array) -> tuple[Array, Sequence[Report]]:
+        p, q = np.split(rows(v), [self._ridge.matrix.shape[1]], axis=1)
+        prox = self._ridge.prox(p, q, 1.0, Start((), self))
+        return np.hstack([prox.x, self._ridge.image(prox.x, p, q)]).reshape(v.shape), prox.reports

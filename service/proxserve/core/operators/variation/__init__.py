@@ -1,0 +1,1 @@
+"""Total variation, and its relatives that penalise differences."""

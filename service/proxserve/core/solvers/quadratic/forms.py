@@ -1,0 +1,97 @@
+"""The prox of x'Sx / 2 + b.x, where S is the symmetric part of a square matrix."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from proxserve.core.arrays import Array, Matrix, dense
+from proxserve.core.function import Prox
+from proxserve.core.numerics.norms import dots
+from proxserve.core.numerics.spectra import EPSILON, Basis, eigenpairs, rounding, symmetric_part
+from proxserve.core.solvers.quadratic.base import MatrixProblem
+from proxserve.core.solvers.quadratic.systems import (
+    Factorised,
+    Iterated,
+    Start,
+    System,
+    factor_work,
+    shares,
+    unbounded,
+)
+
+
+class QuadraticForm(MatrixProblem):
+    """One eigendecomposition serves every step. A large sparse matrix is factorised for each."""
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Basis]:
+        """The non-zero eigenvalues of S, and their vectors."""
+        return self.kept("eigenpairs", lambda: eigenpairs(symmetric_part(dense(self.matrix))))
+
+    @property
+    def convex(self) -> bool:
+        return self.system.semidefinite if self.system else bool((self.spectrum[0] > 0).all())
+
+    def times(self, x: Array) -> Array:
+        """S times each row."""
+        return np.asarray(x @ self.matrix / 2 + x @ self.matrix.T / 2)
+
+    def value(self, x: Array, b: Array) -> Array:
+        return dots(x, x @ self.matrix / 2 + b)
+
+    def _sparse_system(self) -> System | None:
+        def analyse() -> tuple[Matrix, float, bool]:
+            symmetric = sparse.csr_array(self.matrix / 2 + self.matrix.T / 2)
+            excess = abs(symmetric).sum(axis=1) * (1 / 2 - 2 * EPSILON) - symmetric.diagonal()
+            return symmetric, factor_work(symmetric), bool((excess <= 0).all())
+
+        symmetric, work, is_dominant = self.kept("symmetric part", analyse)
+
+        def times(x: Array) -> Array:
+            return np.asarray((symmetric @ x.T).T)
+
+        return self.cheapest(
+            work,
+            lambda: Factorised(self.key, times, is_dominant, symmetric),
+            lambda: Iterated(self.key, times, is_dominant, symmetric.diagonal()),
+        )
+
+    def _sparse_prox(self, system: System, v: Array, b: Array, t: float, start: Start) -> Prox:
+        of_identity, of_matrix = shares(t)
+        x, reports = system.solve(t, of_identity * v - of_matrix * b, start.or_from(v))
+
+        def derivative(directions: Array) -> Array:
+            return system.solve(t, of_identity * directions, start)[0]
+
+        return Prox(x, lambda: self.value(x, b), None if reports else derivative, reports=reports)
+
+    def _dense_prox(self, v: Array, b: Array, t: float) -> Prox:
+        values, basis = self.spectrum
+        of_identity, of_matrix = shares(t)
+        curvatures = of_identity + of_matrix * values
+        slopes, outside = self.split(basis, b)
+        old = basis.coordinates(v)
+        pull = of_identity * old - of_matrix * slopes
+        noise = rounding(v.shape[1]) * of_identity
+        flat = np.abs(curvatures) <= noise
+        tilted = np.abs(pull[:, flat]) > noise * np.abs(v).max(axis=1, keepdims=True)
+        if (curvatures < -noise).any() or tilted.any():
+            raise unbounded()
+        # Along a flat direction every point minimises, and 0 has the least norm.
+        gains = np.where(flat, 0.0, of_identity / curvatures)
+        steps = np.where(flat, 0.0, of_matrix / curvatures)
+        new = gains * old - steps * slopes
+        losses = np.where(flat, 1.0, steps * values)
+        x = basis.replaced(v, old, new, -(losses * old + steps * slopes))
+        if outside.any():
+            x -= t * outside
+
+        def derivative(directions: Array) -> Array:
+            along = basis.coordinates(directions)
+            return basis.replaced(directions, along, gains * along, -losses * along)
+
+        def value() -> Array:
+            return dots(new, values * new / 2 + slopes) + dots(x, outside)
+
+        return Prox(x, value, derivative, unique=not flat.any())
