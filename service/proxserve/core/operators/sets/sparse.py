@@ -17,6 +17,10 @@ def _none(marked: Mask) -> Mask:
     return np.asarray(~marked.reshape(len(marked), -1).any(axis=1))
 
 
+def _is_sparse(x: Array, k: int) -> Mask:
+    return np.asarray(np.count_nonzero(rows(x), axis=1) <= k)
+
+
 class L0Ball(Set):
     """Points with at most k non-zero entries. Among equal magnitudes, the first are kept."""
 
@@ -28,7 +32,7 @@ class L0Ball(Set):
     k: Count = param("The most non-zero entries.")
 
     def contains(self, x: Array) -> Mask:
-        return np.asarray(np.count_nonzero(rows(x), axis=1) <= self.k)
+        return _is_sparse(x, self.k)
 
     def project(self, v: Array) -> Prox:
         kept, left_out = largest(np.abs(v), self.k)
@@ -45,6 +49,9 @@ class SparseSimplex(Set):
 
     k: Annotated[Integer, Range(at_least=1)] = param("The most non-zero entries.")
     total: NonNegative = param("The sum of the entries.", 1.0)
+
+    def contains(self, x: Array) -> Mask:
+        return super().contains(x) & _is_sparse(x, self.k)
 
     def project(self, v: Array) -> Prox:
         kept, left_out = largest(v, self.k)

@@ -1,0 +1,62 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from proxserve.errors import InvalidInput
+from tests.support import evaluate, prox
+
+POINTS = np.array(list(itertools.product([-1.0, 0.0, 0.5, 1.0], repeat=4)))
+
+
+def on_supports(sizes):
+    """Every support of these sizes, lowest indices first, as a mask."""
+    for size in sizes:
+        for support in itertools.combinations(range(4), size):
+            yield np.isin(range(4), support)
+
+
+def assert_nearest(reply, candidates_of):
+    for v, x, unique in zip(POINTS, reply["x"], reply["unique"], strict=True):
+        candidates = np.array(candidates_of(v))
+        squares = ((candidates - v) ** 2).sum(axis=1)
+        nearest = candidates[squares <= squares.min() + 1e-12]
+        np.testing.assert_allclose(x, nearest[0], atol=1e-15)
+        assert unique == np.allclose(nearest, nearest[0])
+
+
+@pytest.mark.parametrize("k", [0, 1, 2, 4, 9])
+def test_l0_ball_against_every_support(k):
+    masks = list(on_supports([min(k, 4)]))
+    assert_nearest(prox("l0_ball", POINTS, k=k, batch=True), lambda v: [v * m for m in masks])
+
+
+@pytest.mark.parametrize("k", [1, 2, 3, 9])
+def test_sparse_simplex_against_every_face(k):
+    masks = list(on_supports(range(1, min(k, 4) + 1)))
+
+    def on_faces(v):
+        planes = [mask * (v + (1 - v @ mask) / mask.sum()) for mask in masks]
+        return [x for x in planes if (x >= 0).all()]
+
+    assert_nearest(prox("sparse_simplex", POINTS, k=k, batch=True), on_faces)
+
+
+def test_complex_entries_tie_by_magnitude():
+    reply = prox("l0_ball", np.array([1, 3 + 4j, -5]), k=1)
+    assert reply["x"].tolist() == [0, 3 + 4j, 0]
+    assert not reply["unique"]
+
+
+def test_the_smallest_entry_counts():
+    assert evaluate("l0_ball", [1.0, 1e-300], k=1) == np.inf
+    assert evaluate("sparse_simplex", [1.0, 1e-300], k=1) == np.inf
+    assert evaluate("sparse_simplex", [0.3, 0.0, 0.7], k=2) == 0
+    assert evaluate("sparse_simplex", [0.3, 0.0, 0.8], k=2) == np.inf
+
+
+@pytest.mark.parametrize(("name", "k"), [("l0_ball", -1), ("l0_ball", 1.5), ("sparse_simplex", 0)])
+def test_bad_k(name, k):
+    with pytest.raises(InvalidInput) as caught:
+        prox(name, [1.0, 2.0], k=k)
+    assert caught.value.path == ("k",)
