@@ -1,0 +1,110 @@
+"""The exact solve on a working set: sweeps on its Gram matrix, then Newton steps on a face."""
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Indices, Mask
+from proxserve.core.numerics.kernels import F8, I8, VOID, kernel, reads, writes
+from proxserve.core.run import current_run
+from proxserve.core.solvers.lasso.design import Columns
+from proxserve.core.solvers.lasso.factor import Factor
+from proxserve.core.solvers.lasso.penalty import L1, L2, LOWER, UPPER, Face, coordinate_step
+
+LARGEST_GRAM = 2048
+
+_LEAST_CAPACITY = 136
+_MOST_ROUNDS = 40
+_SWEEPS_IN_A_ROUND = 3
+
+
+@kernel(F8(reads(F8, 2), reads(F8, 2), writes(F8), writes(F8), F8, F8, I8), reorder=True)
+def _sweeps(
+    gram: Array,
+    penalty: Array,
+    values: Array,
+    correlations: Array,
+    floor: float,
+    target: float,
+    count: int,
+) -> float:
+    """Sweep `count` times, or once if that meets the target. Gives the first sweep's violation."""
+    largest = 0.0
+    for sweep in range(count):
+        for j in range(len(values)):
+            l1, l2 = penalty[L1, j], penalty[L2, j]
+            lower, upper = penalty[LOWER, j], penalty[UPPER, j]
+            best = coordinate_step(values[j], correlations[j], l1, l2, lower, upper, floor)
+            change = best - values[j]
+            if abs(change) * (1 + l2) > floor or (change != 0 and best == 0):
+                values[j] = best
+                if sweep == 0:
+                    largest = max(largest, abs(change) * (1 + l2))
+                for i in range(len(values)):
+                    correlations[i] -= change * gram[j, i]
+        if largest <= target:
+            break
+    return largest
+
+
+@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), writes(F8)), reorder=True)
+def _follow(gram: Array, before: Array, after: Array, correlations: Array) -> None:
+    for j in range(len(after)):
+        change = after[j] - before[j]
+        if change != 0:
+            for i in range(len(after)):
+                correlations[i] -= change * gram[j, i]
+
+
+class ActiveSet:
+    """Its Gram matrix and factor last from one working set, and one alpha, to the next."""
+
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+        self._gram = np.empty((0, 0))
+        self._factor = Factor(0)
+        self.size = 0
+        """How many slots the Gram matrix covers."""
+
+    def forget_factor(self) -> None:
+        """Call it when l2 changes."""
+        self._factor = Factor(len(self._gram))
+
+    def shrink(self, kept: Mask, holes: Indices, movers: Indices) -> None:
+        """Follow `Columns.shrink`."""
+        covered = np.zeros(self.size, np.bool_)
+        covered[self._factor.slots] = True
+        self._factor.update(self._gram, np.zeros(self.size), covered & kept)
+        moved = np.arange(self.size)
+        moved[movers] = holes
+        self._factor.slots[:] = moved[self._factor.slots]
+        gram = self._gram[: self.size, : self.size]
+        self.size = int(np.count_nonzero(kept))
+        gram[holes] = gram[movers]
+        gram[: self.size, holes] = gram[: self.size, movers]
+
+    def _cover(self, size: int) -> None:
+        known = self.size
+        if size > len(self._gram):
+            capacity = min(max(2 * size, _LEAST_CAPACITY), LARGEST_GRAM)
+            gram = np.empty((capacity, capacity))
+            gram[:known, :known] = self._gram[:known, :known]
+            self._gram, self._factor = gram, self._factor.enlarged(capacity)
+        if size > known:
+            rows = self._columns.gram(known)
+            self._gram[known:size, :size] = rows
+            self._gram[:known, known:size] = rows[:, :known].T
+            self.size = size
+
+    def minimise(
+        self, penalty: Array, values: Array, correlations: Array, floor: float, target: float
+    ) -> None:
+        """Bring the violation down to the target, in place."""
+        self._cover(len(values))
+        run, gram = current_run(), self._gram
+        for done in range(_MOST_ROUNDS):
+            seen = _sweeps(gram, penalty, values, correlations, floor, target, _SWEEPS_IN_A_ROUND)
+            if (done and seen <= target) or run.expired():
+                break
+            face, before = Face(penalty, values, correlations), values.copy()
+            self._factor.update(gram, penalty[L2], face.free)
+            self._factor.descend(face, values)
+            _follow(gram, before, values, correlations)

@@ -1,0 +1,91 @@
+"""What the solver needs of Z, the weighted, centred and normalised X, which is never formed."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Indices, Mask
+
+EPS = float(np.finfo(np.float64).eps)
+
+# A variance above this has lost nothing that matters to underflow.
+_SAFE_VARIANCE = 1e-240
+_SAFE_EXPONENT = 200
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Weighted figures for each column of X, in the caller's units."""
+
+    mean: Array
+    deviation: Array
+    norm: Array
+    """What the column is divided by. It is 1 for a void column."""
+    void: Mask
+    """The columns that are zero in Z."""
+
+    @classmethod
+    def of(cls, mean: Array, variance: Array, centred: bool) -> "Statistics":
+        deviation = np.sqrt(np.maximum(variance, 0.0))
+        # A column that varies only in its last bit is constant.
+        deviation[deviation <= EPS * np.abs(mean)] = 0.0
+        norm = deviation if centred else np.hypot(deviation, mean)
+        void = norm == 0
+        return cls(mean, deviation, norm + void, void)
+
+    def times(self, factor: Array) -> "Statistics":
+        norm = np.where(self.void, 1.0, self.norm * factor)
+        return Statistics(self.mean * factor, self.deviation * factor, norm, self.void)
+
+
+def doubtful(variance: Array) -> Mask:
+    """The columns whose squares may have left the range of float64."""
+    return ~((variance > _SAFE_VARIANCE) & (variance < 1 / _SAFE_VARIANCE))
+
+
+def taming_factors(largest: Array) -> Array:
+    """Powers of two that bring extreme columns near 1 when divided by, and 1 for the others."""
+    exponent = np.frexp(largest)[1]
+    return np.ldexp(1.0, np.where(np.abs(exponent) > _SAFE_EXPONENT, exponent - 1, 0))
+
+
+class Columns(Protocol):
+    """A changing selection of the columns of Z. A column's place in it is its slot."""
+
+    @property
+    def pass_cost(self) -> float:
+        """Rough nanoseconds for one `correlate` and one `combine`, to choose a method by."""
+
+    def extend(self, indices: Indices) -> None:
+        """Select more columns, in new slots at the end."""
+
+    def shrink(self, size: int, holes: Indices, movers: Indices) -> None:
+        """Move the columns in the slots `movers` to the slots `holes`, and keep `size` slots."""
+
+    def combine(self, values: Array) -> Array:
+        """Z values."""
+
+    def correlate(self, vector: Array) -> Array:
+        """Z' vector."""
+
+    def gram(self, start: int) -> Array:
+        """The rows of Z'Z from the slot `start` on."""
+
+    def written_out(self, slots: Indices) -> Array:
+        """The columns in those slots, one to a row."""
+
+    def sweep(self, penalty: Array, values: Array, residual: Array, floor: float) -> float:
+        """Minimise along each coordinate in turn, in place. Gives the largest violation met."""
+
+
+class Design(Protocol):
+    statistics: Statistics
+    first_batch: int
+    """How many columns are worth selecting at once, however few are in use."""
+
+    def correlate(self, vector: Array) -> Array:
+        """Z' vector, over every column."""
+
+    def no_columns(self) -> Columns:
+        """An empty selection."""

@@ -1,0 +1,113 @@
+"""The columns in play, and the choice of a method to minimise over them."""
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Indices, Mask
+from proxserve.core.solvers.lasso.active_set import LARGEST_GRAM, ActiveSet
+from proxserve.core.solvers.lasso.design import Design
+from proxserve.core.solvers.lasso.factor import Factor, affords_qr
+from proxserve.core.solvers.lasso.penalty import L2, Face
+from proxserve.core.solvers.lasso.sweeps import minimise_by_sweeps
+
+# Costs are rough nanoseconds. They are counted, not timed, so that answers repeat.
+_CALL_COST = 5000
+_USUAL_PASSES = 100
+_MOST_PASSES = 1000
+# Columns that fall short of violating by this share of the worst violation are likely to be next.
+_NEAR = 0.5
+_EVICT = 0.1
+_GROWTH = 1.0
+
+
+class WorkingSet:
+    """It holds every column whose coefficient is not zero, and those likeliest to join them."""
+
+    def __init__(self, design: Design) -> None:
+        self.columns = design.no_columns()
+        self.members: Indices = np.arange(0)
+        self.method = "active_set"
+        self._first_batch = design.first_batch
+        self._exact = ActiveSet(self.columns)
+        self._spent_on_sweeps = 0.0
+
+    def new_penalty(self, l2_changed: bool) -> None:
+        self._spent_on_sweeps = 0.0
+        if l2_changed:
+            self._exact.forget_factor()
+
+    def admit(self, indices: Indices) -> None:
+        if len(indices):
+            self.members = np.concatenate([self.members, indices])
+            self.columns.extend(indices)
+
+    def _retain(self, kept: Mask) -> None:
+        size = int(np.count_nonzero(kept))
+        holes, movers = (~kept[:size]).nonzero()[0], size + kept[size:].nonzero()[0]
+        if self._exact.size == len(kept):
+            self._exact.shrink(kept, holes, movers)
+        else:
+            self._exact = ActiveSet(self.columns)
+        self.columns.shrink(size, holes, movers)
+        self.members[holes] = self.members[movers]
+        self.members = self.members[:size]
+
+    def revise(self, point: Array, violations: Array, worst: float, floor: float) -> int:
+        """Swap idle members for the worst violators. Gives how many violators were outside.
+
+        It overwrites `violations`.
+        """
+        in_use = point[self.members] != 0
+        batch = max(self._first_batch, int(_GROWTH * np.count_nonzero(in_use)))
+        kept = in_use | (violations[self.members] > -_EVICT * worst)
+        violations[self.members] = -np.inf
+        if len(kept) - np.count_nonzero(kept) > batch:
+            self._retain(kept)
+        entering = (violations > floor).nonzero()[0]
+        outside = len(entering)
+        if outside < batch:
+            entering = (violations > -_NEAR * worst).nonzero()[0]
+        if len(entering) > batch:
+            entering = entering[violations[entering].argpartition(-batch)[-batch:]]
+            entering.sort()
+        self.admit(entering)
+        self.left_out = outside > batch
+        return outside
+
+    def _exact_cost(self, pass_cost: float) -> float:
+        size = len(self.members)
+        if size > LARGEST_GRAM:
+            return np.inf
+        return (size - self._exact.size + 8) * (pass_cost / 8 + size * size / 16)
+
+    def minimise(
+        self,
+        penalty: Array,
+        values: Array,
+        residual: Array,
+        correlations: Array,
+        floor: float,
+        target: float,
+    ) -> None:
+        """Lower the violation in place: by sweeps, until they cost as much as an exact solve."""
+        pass_cost = self.columns.pass_cost + _CALL_COST
+        affordable = (self._exact_cost(pass_cost) - self._spent_on_sweeps) / pass_cost
+        if affordable <= _USUAL_PASSES:
+            self.method = "active_set"
+            self._exact.minimise(penalty, values, correlations, floor, target)
+        else:
+            self.method = "coordinate_descent"
+            most = int(min(affordable, _MOST_PASSES))
+            passes = minimise_by_sweeps(
+                self.columns, penalty, values, residual, floor, target, most
+            )
+            self._spent_on_sweeps += passes * pass_cost
+
+    def refine(self, penalty: Array, values: Array, residual: Array, floor: float) -> bool:
+        """One step by QR, if affordable, for columns too near dependence for a Gram matrix."""
+        if not affords_qr(len(residual), len(values)):
+            return False
+        self.method = "active_set_qr"
+        self.columns.sweep(penalty, values, residual, floor)
+        face = Face(penalty, values, self.columns.correlate(residual))
+        Factor.by_qr(self.columns, penalty[L2], face.free).descend(face, values)
+        return True
