@@ -17,19 +17,18 @@ _EPSILON = float(np.finfo(np.float64).eps)
 _MOST_PASSES = 48
 
 
-@kernel(F8(_VECTOR, _VECTOR, _VECTOR, _VECTOR, F8, F8, F8, F8, writes(I8)))
+@kernel(F8(_VECTOR, _VECTOR, _VECTOR, _VECTOR, F8, F8, F8, writes(I8)))
 def knapsack_root(
     v: Array,
     a: Array,
     lower: Array,
     upper: Array,
     b: float,
-    slope: float,
     left: float,
     right: float,
     pending: Indices,
 ) -> float:
-    """The t in [left, right] nearest to solving a.clip(v - t a, lower, upper) = b + slope t.
+    """The t in [left, right] nearest to solving a.clip(v - t a, lower, upper) = b.
 
     Trials shrink the bracket, and an entry with no kink left inside it joins a running linear
     term, so the expected work is linear. `pending` is scratch space as long as `v`.
@@ -38,7 +37,7 @@ def knapsack_root(
     for i in range(len(v)):
         pending[count] = i
         count += a[i] != 0
-    level = -b
+    level, slope = -b, 0.0
     t = left if left > 0 else right if right < 0 else 0.0
     trials = 0
     while count:
@@ -90,7 +89,7 @@ def _shift(
         row = z[point]
         # A far point loses digits in v - t a, which solving again from there wins back.
         for _ in range(_MOST_PASSES):
-            t = knapsack_root(row, a, lower, upper, b, 0.0, -math.inf, math.inf, pending)
+            t = knapsack_root(row, a, lower, upper, b, -math.inf, math.inf, pending)
             if math.isinf(t):
                 # Only a corner of the box meets the hyperplane: stop at the last kink.
                 way, t = (1.0 if t > 0 else -1.0), 0.0

@@ -5,16 +5,37 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from proxserve.core.arrays import Array, Indices
+from proxserve.core.arrays import Array, Indices, Matrix
 from proxserve.core.numerics.norms import norms
 
 _EPSILON = float(np.finfo(np.float64).eps)
+_SHRINK = 2.0**-32  # makes room for a norm past the largest float
 
 
-def row_exponents(matrix: Array) -> Indices:
-    """For each row, the power of two that brings its norm into [1/2, 1), which rounds nothing."""
-    coarse = np.frexp(np.abs(matrix).max(axis=1))[1]
-    return np.asarray(-coarse - np.frexp(norms(np.ldexp(matrix, -coarse[:, np.newaxis])))[1])
+def scale_rows(matrix: Matrix) -> tuple[Indices, Array]:
+    """Bring each norm of a dense or CSR matrix's rows into [1/2, 1), in place.
+
+    The factors are powers of two, which round nothing. It returns their exponents and the norms.
+    """
+    if isinstance(matrix, np.ndarray):
+        sizes, exponents = np.frexp(norms(matrix) if len(matrix) else np.empty(0))
+        if np.isinf(sizes).any():
+            matrix *= _SHRINK
+            exponents, sizes = scale_rows(matrix)
+            return exponents + int(np.log2(_SHRINK)), sizes
+        # Two products are several times faster than ldexp, and one factor alone could overflow.
+        half = exponents[:, np.newaxis] // 2
+        matrix *= np.ldexp(1.0, -half)
+        matrix *= np.ldexp(1.0, half - exponents[:, np.newaxis])
+        return -exponents, sizes
+    height = matrix.shape[0]
+    owners, largest = np.repeat(np.arange(height), np.diff(matrix.indptr)), np.zeros(height)
+    np.maximum.at(largest, owners, np.abs(matrix.data))
+    coarse = np.frexp(largest)[1]
+    squares = np.bincount(owners, np.ldexp(matrix.data, -coarse[owners]) ** 2, height)
+    sizes, fine = np.frexp(np.sqrt(squares))
+    np.ldexp(matrix.data, -(coarse + fine)[owners], out=matrix.data)
+    return -(coarse + fine), sizes
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from proxserve.core.bases import Set, projection
 from proxserve.core.fields import MatrixLike, Vector, param
 from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.cache import reuse
-from proxserve.core.numerics.row_space import RowSpace, row_exponents
+from proxserve.core.numerics.row_space import RowSpace, scale_rows
 from proxserve.errors import EmptySet
 
 
@@ -39,7 +39,7 @@ class AffineSet(Set):
     @cached_property
     def _solved(self) -> tuple[RowSpace, Array]:
         matrix = dense(self._matrix)
-        exponents = row_exponents(matrix)
+        exponents = scale_rows(matrix)[0]
         matrix, b = np.ldexp(matrix, exponents[:, np.newaxis]), np.ldexp(self.b, exponents)
         space = reuse("row space", [self.A], lambda: RowSpace.of(matrix))
         coordinates = space.coordinates(b)

@@ -13,7 +13,7 @@ from proxserve.core.fields import Lower, Number, Numbers, Upper, param
 from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.bounds import is_conic, require_box
 from proxserve.core.numerics.knapsack import shift_to_section
-from proxserve.core.numerics.row_space import row_exponents
+from proxserve.core.numerics.row_space import scale_rows
 from proxserve.errors import EmptySet, InvalidInput, Overflow
 
 _TRAITS = Trait.CONVEX | Trait.SET | Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
@@ -29,7 +29,7 @@ class _Form(Set):
 
     @cached_property
     def _exponent(self) -> int:
-        return int(row_exponents(self.a.reshape(1, -1))[0])
+        return int(scale_rows(self.a.reshape(1, -1).copy())[0][0])
 
     def _normal(self, shape: Shape) -> Array:
         return np.ldexp(fit(self.a, shape, "a"), self._exponent).ravel()

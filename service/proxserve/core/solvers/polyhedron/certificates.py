@@ -1,0 +1,72 @@
+"""Proofs that a polyhedron is empty: multipliers y whose combined row no x in the bounds meets."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy import sparse
+
+from proxserve.core.arrays import Array
+from proxserve.core.run import current_run
+from proxserve.core.solvers.polyhedron.problem import FAR, Problem, largest
+
+_COUNTS_AS_ZERO = 1e-9
+_ROUNDING = 1e-14
+_NOISE_LEVELS = (1e-6, 1e-9, 1e-12, 1e-15, 0.0)
+# HiGHS has absolute tolerances, so larger units show it a narrower gap.
+_MAGNIFICATIONS = (1.0, 1e4, 1e8)
+
+
+def proves_empty(problem: Problem, y: Array, size: float = 1.0) -> bool:
+    """The test of the contract, by a margin that rounding cannot explain.
+
+    The margin also covers the entries of g that count as zero, at points as large as `size`.
+    """
+    g = problem.rows.combine(y)
+    magnitudes = abs(problem.rows.transpose) @ np.abs(y)
+    zero = np.abs(g) <= _COUNTS_AS_ZERO * magnitudes
+    corner = np.where(zero, 0.0, np.where(g > 0, problem.lower, problem.upper))
+    used = y != 0
+    h = problem.h[used]
+    doubt = _ROUNDING * (magnitudes @ np.abs(corner) + np.abs(y[used]) @ np.abs(h))
+    return bool(g @ corner - y[used] @ h > doubt + size * np.abs(g[zero]).sum())
+
+
+def find_certificate(problem: Problem, guesses: Iterable[Array], size: float) -> Array | None:
+    """The first guess that proves it, once the noise in its small entries is dropped."""
+    for guess in guesses:
+        y = problem.signed(guess)
+        y /= largest(y)
+        for noise in _NOISE_LEVELS:
+            cleaned = np.where(np.abs(y) > noise, y, 0.0)
+            if proves_empty(problem, cleaned, size):
+                return cleaned
+    return None
+
+
+def phase_one(problem: Problem) -> Iterator[Array]:
+    """Multipliers of the linear program that minimises the sum of the violations."""
+    from scipy.optimize import linprog  # slow to import, and seldom needed
+
+    first, (height, width) = problem.equalities, problem.rows.matrix.shape
+    slacks = sparse.eye_array(height, format="csc")
+    blocks = [sparse.csc_array(problem.rows.matrix), -slacks, slacks[:, :first]]
+    matrix = sparse.hstack(blocks, format="csr")
+    cost = np.repeat([0.0, 1.0], [width, height + first])
+    bounds = np.tile([0.0, np.inf], (len(cost), 1))
+    bounds[:width, 0], bounds[:width, 1] = problem.lower, problem.upper
+    data = np.abs(np.concatenate([problem.h, problem.lower, problem.upper]))
+    data = data[(data > 0) & (data < FAR)]
+    unit = min(np.median(data), 1.0) if len(data) else 1.0
+    for magnification in _MAGNIFICATIONS:
+        seconds, scale = current_run().seconds_left(), magnification / unit
+        if seconds <= 0:
+            return
+        h = np.clip(scale * problem.h, -1e19, 1e19)
+        tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-10}
+        solved = linprog(
+            cost,
+            *(matrix[first:], h[first:], matrix[:first], h[:first], scale * bounds),
+            options={"time_limit": seconds, **tolerances},
+        )
+        if solved.success and solved.fun > 0:
+            yield -np.concatenate([solved.eqlin.marginals, solved.ineqlin.marginals])

@@ -1,0 +1,126 @@
+"""Semismooth Newton ascent of the dual, which has a variable for each row.
+
+The point that belongs to multipliers y is x = clip(v - M'y), so bounds hold exactly, and the
+dual's gradient is M x - h. Once the active set is right, one step lands on the projection.
+"""
+
+import math
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Mask
+from proxserve.core.numerics.knapsack import knapsack_root
+from proxserve.core.solvers.polyhedron.problem import Answer, Budget, Problem, largest
+
+_EPSILON = float(np.finfo(np.float64).eps)
+_NEARLY_EXACT = 1e-12
+_BLUR = 0.3
+_RELEASES = 3
+_LOST_DIGITS = 1e3
+
+
+def newton(problem: Problem, y: Array, budget: Budget, steps: int) -> Answer:
+    """The best of at most `steps` steps from y."""
+    state = _Ascent(problem, y)
+    noise = 8 * _EPSILON * largest(problem.v)
+    least, best, exact = math.inf, (state.x, y), False
+    for step in range(steps + 1):
+        residual, size = state.residual, largest(state.x)
+        stalled = not residual < least / 2
+        if residual < least:
+            least, best = residual, (state.x, state.y)
+            exact = residual <= max(_NEARLY_EXACT * size, noise)
+        finished = residual <= 4 * _EPSILON * max(size, noise) or (exact and stalled)
+        if finished or step == steps or not math.isfinite(residual) or not budget.spend(residual):
+            break
+        state.step()
+    return problem.judge(*best, "newton", exact=exact)
+
+
+class _Ascent:
+    def __init__(self, problem: Problem, y: Array) -> None:
+        self._problem = problem
+        self._blur = 0.0
+        self._peak = largest(y)
+        self._scratch = np.empty(len(problem.v), np.int64)
+        self._move(y, problem.v - problem.rows.combine(y) if self._peak else problem.v)
+
+    def _move(self, y: Array, z: Array) -> None:
+        """z is v - M'y. Updating it, and not forming it anew, lets x get more exact than y."""
+        problem, size = self._problem, largest(y)
+        self._peak = max(self._peak, size)
+        if self._peak > _LOST_DIGITS * max(size, 1.0):
+            self._peak, z = size, problem.v - problem.rows.combine(y)
+        self.y, self._z, self.x = y, z, problem.clip(z)
+        excess = problem.excess(self.x)
+        self._active = np.maximum(y, excess) > 0
+        self._active[: problem.equalities] = True
+        self._gradient = excess * self._active
+        self.residual = largest(self._gradient)
+
+    def _curvature(self) -> tuple[Array, Array]:
+        """The weight of each column in the Newton system, and the ridge of each row.
+
+        Where the system is singular, a step runs into the nearest kink and stops. So after a short
+        step the kinks are blurred, which lets the next direction feel those that are near.
+        """
+        problem, first = self._problem, self._problem.equalities
+        ridge = np.where(self._active, problem.rows.gram.least_ridge, np.inf)
+        reach = self._blur * self.residual
+        if reach == 0:
+            return ((self.x == self._z) & problem.movable).astype(float), ridge
+        y = self.y[first:]
+        ridge[first:] += (y > 0) * (reach / (reach + y)) ** 2
+        return problem.movable * (reach / (reach + np.abs(self.x - self._z))) ** 2, ridge
+
+    def _direction(self) -> Array:
+        """Newton's, without the rows whose multiplier it would take from 0 to below."""
+        problem = self._problem
+        weights, ridge = self._curvature()
+        for _ in range(_RELEASES):
+            d = problem.rows.gram.factor(weights, ridge)(self._gradient)
+            blocked = (self.y == 0) & (d != problem.signed(d))
+            if not blocked.any():
+                break
+            ridge, d[blocked] = np.where(blocked, np.inf, ridge), 0.0
+        return d
+
+    def _search(self, d: Array, g: Array) -> float:
+        """The t in [0, 1] where the dual is largest along d, given g = M'd."""
+        problem = self._problem
+        # The slope is known more exactly from the gradient than from g.x - d.h.
+        level = g @ self.x - d @ self._gradient
+        lower, upper = problem.lower, problem.upper
+        return knapsack_root(self._z, g, lower, upper, level, 0.0, 1.0, self._scratch)
+
+    def _gain(self, d: Array, g: Array, t: float) -> float:
+        z = self._z - t * g
+        x = self._problem.clip(z)
+        return float(t * (d @ self._gradient) + (x - self.x) @ ((x + self.x) / 2 - z))
+
+    def step(self) -> None:
+        problem = self._problem
+        d = self._direction()
+        g = problem.rows.combine(d)
+        t = self._search(d, g)
+        y = self.y + t * d
+        crossed = y != problem.signed(y)
+        if crossed.any():
+            t = self._step_within_signs(d, g, t, crossed)
+        else:
+            self._move(y, self._z - t * g)
+        self._blur = _BLUR if t < 0.5 else self._blur / 10
+
+    def _step_within_signs(self, d: Array, g: Array, t: float, crossed: Mask) -> float:
+        """The better of two steps: until a multiplier is 0, or towards the end, clipped at 0."""
+        problem = self._problem
+        chord = problem.signed(self.y + t * d) - self.y
+        image = problem.rows.combine(chord)
+        share = self._search(chord, image)
+        reach = np.where(crossed, self.y / -d, np.inf)
+        first = float(reach.min())
+        if self._gain(chord, image, share) > self._gain(d, g, first):
+            self._move(problem.signed(self.y + share * chord), self._z - share * image)
+            return t * share
+        self._move(problem.signed((self.y + first * d) * (reach > first)), self._z - first * g)
+        return first

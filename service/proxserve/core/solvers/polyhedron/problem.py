@@ -1,0 +1,104 @@
+"""One projection in scaled units, and the residuals that judge an answer to it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Mask
+from proxserve.core.numerics.norms import distances
+from proxserve.core.run import Stopped, current_run
+from proxserve.core.solvers.polyhedron.rows import Rows
+
+FAR = 1e30
+"""In a problem's units, where the point is about 1, a limit beyond this is as good as absent."""
+
+
+def largest(x: Array) -> float:
+    return float(np.abs(x).max(initial=0.0))
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    x: Array
+    y: Array
+    """The multipliers of the equalities, then of the inequalities."""
+    method: str
+    feasibility: float
+    gap: float
+    exact: bool
+    """Whether it meets the conditions of optimality to rounding, which says more than a gap."""
+
+    @property
+    def error(self) -> float:
+        return max(self.feasibility, self.gap)
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    """Project v on M x <= h, lower <= x <= upper, where the first rows are equalities."""
+
+    rows: Rows
+    equalities: int
+    h: Array
+    lower: Array
+    upper: Array
+    movable: Mask
+    """Where the bounds differ."""
+    v: Array
+
+    def is_affine(self) -> bool:
+        unbounded = np.isinf(self.lower).all() and np.isinf(self.upper).all()
+        return bool(unbounded) and self.equalities == len(self.h)
+
+    def clip(self, z: Array) -> Array:
+        x = np.maximum(z, self.lower)
+        return np.minimum(x, self.upper, out=x)
+
+    def signed(self, y: Array) -> Array:
+        """y with 0 for each negative entry of an inequality."""
+        signed = np.maximum(y, 0.0)
+        signed[: self.equalities] = y[: self.equalities]
+        return signed
+
+    def excess(self, x: Array) -> Array:
+        return self.rows.times(x) - self.h
+
+    def judge(self, x: Array, y: Array, method: str, *, exact: bool = False) -> Answer:
+        """The residuals of a point within the bounds, and of multipliers of the right signs."""
+        violation = largest(self.signed(self.excess(x)) / self.rows.norms)
+        r = float(distances(x[np.newaxis], self.v[np.newaxis])[0])
+        s = max(largest(x), largest(self.v))
+        if r == 0:
+            y, gap = np.zeros(len(y)), 0.0
+        else:
+            w = self.clip(self.v - self.rows.combine(y))
+            # Both terms of the gap are divided by r first, so that no square underflows.
+            moved = (w - self.v) / r
+            dual = r * (moved @ moved) / 2 + (y / r) @ self.excess(w)
+            gap = float(abs(r / 2 - dual) / max(r, s))
+        feasibility = violation / s if s else math.inf if violation else 0.0
+        if math.isnan(gap + feasibility):
+            feasibility = gap = math.inf
+        return Answer(x, y, method, feasibility, gap, exact)
+
+
+@dataclass(slots=True)
+class Budget:
+    """The iterations and the time that all methods share."""
+
+    limit: int
+    spent: int = 0
+
+    def exhausted(self) -> Stopped | None:
+        if self.spent >= self.limit:
+            return "max_iterations"
+        return "time_limit" if current_run().expired() else None
+
+    def spend(self, residual: float) -> bool:
+        """Count an iteration, if there is room for it."""
+        if self.exhausted():
+            return False
+        current_run().progress(iteration=self.spent, residual=residual)
+        self.spent += 1
+        return True

@@ -1,0 +1,86 @@
+"""The rows [A; C] of a polyhedron, scaled, in the layout that suits them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from proxserve.core.arrays import Array, Indices, Matrix
+from proxserve.core.numerics.cache import is_stored, reuse, size_of
+from proxserve.core.numerics.gram import Gram, OrthogonalGram, gram_of
+from proxserve.core.numerics.row_space import scale_rows
+
+_ALWAYS_DENSE = 8_000
+_DENSE_SHARE = 0.2
+_FEW_ROWS = 64
+_MOST_CAREFUL_WORK = 1e8
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The caller's rows times 2^exponents, which rounds nothing and gives norms near 1."""
+
+    matrix: Matrix
+    transpose: Matrix
+    exponents: Indices
+    norms: Array
+    """1 for a row of zeros."""
+    zero: Indices
+    """The rows of zeros."""
+    gram: Gram
+
+    @property
+    def nbytes(self) -> int:
+        return size_of([self.matrix, self.exponents, self.norms, self.gram])
+
+    def careful(self) -> "Rows | None":
+        """The rows with a slower solver that tells nearly parallel ones apart, if affordable."""
+        height, width = self.matrix.shape
+        if not 0 < (height + width) * height**2 <= _MOST_CAREFUL_WORK:
+            return None
+        matrix = self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.toarray()
+        return replace(self, gram=OrthogonalGram(matrix))
+
+    def times(self, x: Array) -> Array:
+        product: Array = self.matrix @ x
+        return product
+
+    def combine(self, y: Array) -> Array:
+        """The sum of the rows, each times its entry of y."""
+        product: Array = self.transpose @ y
+        return product
+
+
+def _stacked(parts: Sequence[Matrix], width: int) -> Matrix:
+    """A copy of the parts, one above the other."""
+    entries = sum(part.shape[0] for part in parts) * width
+    # One row in a hundred tells the density well enough.
+    filled = sum(
+        np.count_nonzero(part[::100] != 0) * len(part) / len(part[::100])
+        if isinstance(part, np.ndarray)
+        else part.nnz
+        for part in parts
+    )
+    if entries <= max(_ALWAYS_DENSE, filled / _DENSE_SHARE):
+        blocks = [part if isinstance(part, np.ndarray) else part.toarray() for part in parts]
+        return np.concatenate([np.empty((0, width)), *blocks])
+    stack = sparse.vstack([sparse.csr_array(part) for part in parts], format="csr", dtype=float)
+    stack.eliminate_zeros()
+    return stack
+
+
+def _prepared(parts: Sequence[Matrix], width: int) -> Rows:
+    matrix = _stacked(parts, width)
+    exponents, norms = scale_rows(matrix)
+    zero = np.flatnonzero(norms == 0)
+    norms[zero] = 1.0
+    return Rows(matrix, matrix.T, exponents, norms, zero, gram_of(matrix))
+
+
+def rows_of(parts: Sequence[Matrix], width: int) -> Rows:
+    """The rows of some matrices, kept between requests."""
+    # Hashing a few dense rows takes longer than preparing them.
+    if any(isinstance(p, np.ndarray) and len(p) < _FEW_ROWS and not is_stored(p) for p in parts):
+        return _prepared(parts, width)
+    return reuse(("polyhedron rows", width), parts, lambda: _prepared(parts, width))

@@ -1,0 +1,104 @@
+"""The choice of methods: each is tried until one gives an answer that checks."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from proxserve.core.arrays import Array
+from proxserve.core.numerics.knapsack import shift_to_section
+from proxserve.core.solvers.polyhedron.certificates import find_certificate, phase_one, proves_empty
+from proxserve.core.solvers.polyhedron.interior import InteriorPoint
+from proxserve.core.solvers.polyhedron.newton import newton
+from proxserve.core.solvers.polyhedron.problem import Answer, Budget, Problem
+
+_FEW_ROWS = 30
+_COLUMNS_PER_ROW = 8
+_NEWTON_STEPS = 25
+_NEWTON_STEPS_WITHOUT_FACTORS = 200
+_STAGES = ((1e-8, 5), (1e-12, 10), (1e-16, 30))
+"""The interior point's error at which Newton's method tries to finish, and in how many steps."""
+_SURELY_FEASIBLE = 1e-13
+_NEARLY_FEASIBLE = 1e-6
+
+
+class Infeasible(Exception):
+    def __init__(self, certificate: Array) -> None:
+        self.certificate = certificate
+
+
+def solve(problem: Problem, start: Array | None, tol: float, budget: Budget) -> Answer:
+    """The best answer found, or `Infeasible` with a certificate that has been checked."""
+    _refuse_zero_rows(problem)
+    tried = []
+    for answer in _attempts(problem, start, budget):
+        if answer.exact and answer.error <= tol:
+            return answer
+        tried.append(answer)
+        if budget.exhausted():
+            break
+    best = min(tried, key=lambda answer: answer.error)
+    # A loose tolerance or a far point can hide that the set is empty.
+    closest = min(tried, key=lambda answer: answer.feasibility)
+    if closest.feasibility > _SURELY_FEASIBLE:
+        size = np.abs(closest.x).max() if closest.feasibility < _NEARLY_FEASIBLE else 1.0
+        diverging = [answer.y for answer in tried]
+        guesses = diverging if budget.exhausted() else chain(diverging, phase_one(problem))
+        certificate = find_certificate(problem, guesses, max(size, 1.0))
+        if certificate is not None:
+            raise Infeasible(certificate)
+    return best
+
+
+def _refuse_zero_rows(problem: Problem) -> None:
+    if len(problem.rows.zero):
+        y = np.zeros(len(problem.h))
+        y[problem.rows.zero] = -np.sign(problem.h[problem.rows.zero])
+        if (y := problem.signed(y)).any():
+            raise Infeasible(y)
+
+
+def _attempts(problem: Problem, start: Array | None, budget: Budget) -> Iterator[Answer]:
+    height, width = problem.rows.matrix.shape
+    nothing, x = np.zeros(height), problem.clip(problem.v)
+    if not problem.signed(problem.excess(x)).any():
+        yield Answer(x, nothing, "box", feasibility=0.0, gap=0.0, exact=True)
+    if height == 1:
+        yield _one_row(problem)
+    if not problem.rows.gram.factorises:
+        answer = newton(
+            problem, nothing if start is None else start, budget, _NEWTON_STEPS_WITHOUT_FACTORS
+        )
+        yield replace(answer, method="conjugate_gradients")
+    elif start is not None:
+        yield newton(problem, start, budget, _NEWTON_STEPS)
+    elif height <= max(_FEW_ROWS, width / _COLUMNS_PER_ROW) or problem.is_affine():
+        yield newton(problem, nothing, budget, _NEWTON_STEPS)
+    yield from _interior_then_newton(problem, budget)
+    if (rows := problem.rows.careful()) is not None:
+        careful = replace(problem, rows=rows)
+        yield newton(careful, nothing, budget, _NEWTON_STEPS)
+        yield from _interior_then_newton(careful, budget)
+
+
+def _one_row(problem: Problem) -> Answer:
+    """The row is violated, so it is tight at the projection."""
+    one = np.ones(1)
+    for y in (one, problem.signed(-one)):
+        if proves_empty(problem, y):
+            raise Infeasible(y)
+    a, v = problem.rows.combine(one), problem.v[np.newaxis]
+    z, y = shift_to_section(v, a, problem.h[0], problem.lower, problem.upper)
+    return problem.judge(problem.clip(z[0]), problem.signed(y), "knapsack", exact=True)
+
+
+def _interior_then_newton(problem: Problem, budget: Budget) -> Iterator[Answer]:
+    interior = InteriorPoint(problem)
+    for goal, steps in _STAGES:
+        reached = interior.advance(goal, budget)
+        polished = newton(problem, interior.multipliers(), budget, steps)
+        yield replace(polished, method="interior_point")
+        yield interior.answer()
+        if not reached:
+            return
