@@ -138,7 +138,7 @@ class PowerCone(_CurvedCone):
         root = np.sqrt(powers * z) * np.sqrt(drop)
         larger = np.abs(base) / 2 + np.hypot(base / 2, root)
         signs = np.column_stack([np.ones_like(base), np.sign(v[:, 2])])
-        x = np.hstack([np.where(base >= 0, larger, root * (root / larger)), z])
+        x = np.hstack([np.where(base >= 0, larger, root * np.fmin(root / larger, 1.0)), z])
         ray, log_ray_norm = _unit(log_ratios)
         normal, log_normal_norm = _unit(np.log(powers) - log_ratios)
         turning = log_ray_norm - log_normal_norm - log_ratios.sum(axis=1, keepdims=True)
