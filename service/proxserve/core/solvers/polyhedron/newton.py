@@ -89,7 +89,7 @@ class _Ascent:
         """The t in [0, 1] where the dual is largest along d, given g = M'd."""
         problem = self._problem
         # The slope is known more exactly from the gradient than from g.x - d.h.
-        level = g @ self.x - d @ self._gradient
+        level = float(g @ self.x - d @ self._gradient)
         lower, upper = problem.lower, problem.upper
         return knapsack_root(self._z, g, lower, upper, level, 0.0, 1.0, self._scratch)
 
