@@ -160,7 +160,9 @@ def weight_zero_projects_on_the_domain(subject, case):
     prox = weightless.prox(v, case.step)
     x, inside = prox.x, np.isfinite(subject.function.value(v))
     case.require(prox.value() == 0, "the value is not 0", value=prox.value())
-    case.require(weightless.value(v) == np.where(inside, 0, np.inf), "the domain has changed")
+    # On the edge of an open domain, 0 times infinity may be either.
+    kept = weightless.value(v) == np.where(inside, 0, np.inf)
+    case.require(kept | (~inside & subject.agree(v, x, v)), "the domain has changed")
     case.require(subject.agree(v, x, v) | ~inside, "a point of the domain has moved", x=x)
     at_zero = subject.function.prox(v, 0.0).x
     case.require(subject.agree(v, x, at_zero), "step 0 differs", x=x, at_zero=at_zero)

@@ -5,17 +5,24 @@ from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, Self
 
+import numpy as np
 from pydantic import model_validator
 
-from proxserve.core.arrays import Array, Shape
-from proxserve.core.bases import Whole
+from proxserve.core.arrays import Array, Mask, Shape
+from proxserve.core.bases import Set, Whole
 from proxserve.core.fields import param
-from proxserve.core.function import LinearMap, Nested, Prox, Trait
-from proxserve.errors import InvalidInput, located
+from proxserve.core.function import Function, LinearMap, Nested, Prox, Trait
+from proxserve.core.numerics.norms import norms
+from proxserve.errors import InvalidInput, Overflow, located
 
 COMPUTATION = Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
 """What a rule keeps when it calls the prox of g once."""
+ANALYSIS = Trait.CONVEX | Trait.FINITE | Trait.SMOOTH | Trait.COMPLEX
+"""What a linear change of variables keeps, as does a smooth convex term."""
+ROUNDING = 8 * float(np.finfo(np.float64).eps)
+"""The relative error that a few operations leave."""
 
+_TINY = float(np.finfo(np.float64).tiny)
 _PROPERTIES = {
     Trait.SET: "a set",
     Trait.CONE: "a cone",
@@ -26,7 +33,7 @@ _PROPERTIES = {
 }
 
 
-class Rule(Whole):
+class Wrapper(Function):
     """A function made of one other, g. `base_traits` are those it has whatever g is."""
 
     family = "Rules"
@@ -75,6 +82,38 @@ class Rule(Whole):
     def inner_prox(self, v: Array, step: float) -> Prox:
         with located("function"):
             return self.function.prox(v, step)
+
+
+class Rule(Wrapper, Whole):
+    """A rule that gives `unit_value` and `unit_prox`."""
+
+
+class SetRule(Wrapper, Set):
+    """A rule that always makes a set, and gives `project`."""
+
+    may_be_set = True
+
+
+def fitting(u: Array, origin: Array | None = None) -> Array:
+    """The point for g, unless it has overflowed or, as a multiple of `origin`, underflowed."""
+    size = norms(u)
+    overflowed = not np.isfinite(size).all() and not np.isfinite(u).all()
+    small = size < _TINY
+    if overflowed or (origin is not None and small.any() and (norms(origin[small]) >= _TINY).any()):
+        raise Overflow("its point does not fit in float64; rescale the problem", "function")
+    return u
+
+
+def fitting_step(step: float, origin: float) -> float:
+    """The step for g, a multiple of `origin`, unless it has left the range of float64."""
+    if step == np.inf or step < _TINY <= origin:
+        raise Overflow("its step does not fit in float64; rescale the problem", "function")
+    return step
+
+
+def chosen(where: Mask, x: Array, otherwise: Array) -> Array:
+    """Whole points from one batch or the other."""
+    return np.where(where.reshape(-1, *(1,) * (x.ndim - 1)), x, otherwise)
 
 
 def passed_on(

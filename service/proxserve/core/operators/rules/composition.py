@@ -1,0 +1,138 @@
+"""The prox of g(Ax + b), where AA' is a multiple of the identity."""
+
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Shape, fit
+from proxserve.core.function import Function, LinearMap, Prox, Trait
+from proxserve.core.numerics.norms import distances, norms
+from proxserve.core.operators.entrywise.base import everywhere
+from proxserve.core.operators.rules.base import (
+    ANALYSIS,
+    COMPUTATION,
+    ROUNDING,
+    Rule,
+    chosen,
+    fitting,
+    fitting_step,
+    passed_on,
+)
+from proxserve.core.operators.rules.subgradient import can_sharpen, subgradient
+from proxserve.errors import located
+
+# An offset this many times the size of Av has rounded away digits of v that are worth recovering.
+_SWAMPING = 2.0**12
+# Shrinking v and the step by this adds a trace of norm(x)^2 to the objective.
+_TIE_BREAK = 1 - 2.0**-42
+
+
+class Composition(Rule):
+    """g(Ax + b). Subclasses give A, as maps of batches."""
+
+    inherited = ANALYSIS | COMPUTATION | Trait.SET | Trait.CONE
+    may_be_set = True
+
+    @abstractmethod
+    def forward(self, x: Array) -> Array:
+        """Ax."""
+
+    @abstractmethod
+    def reach(self, x: Array) -> Array:
+        """abs(A) abs(x), which bounds the rounding in Ax."""
+
+    @abstractmethod
+    def adjoint(self, y: Array, shape: Shape) -> Array:
+        """A'y, for points of the given shape."""
+
+    @abstractmethod
+    def stepped(self, t: float, shape: Shape) -> tuple[Function, float]:
+        """The function and the step whose prox at Av + b gives the rule's: g and t AA'."""
+
+    @abstractmethod
+    def backward(self, y: Array, shape: Shape) -> Array:
+        """The least x with Ax = y."""
+
+    def lift(self, v: Array, image: Array, target: Array) -> Array:
+        """The point nearest to v, whose Av is `image`, that has Ax = target."""
+        x = v + self.backward(target - image, v.shape[1:])
+        # A far point leaves rounding of its own size in Ax, which a second step removes.
+        return x + self.backward(target - self.forward(x), v.shape[1:])
+
+    @property
+    def offset(self) -> Array:
+        """b."""
+        return np.zeros(())
+
+    def adjusted(self, traits: Trait) -> Trait:
+        if not self.offset.any():
+            return traits
+        # Recovering digits and breaking ties both take further proxes.
+        one_prox = Trait.CONVEX | Trait.SET in traits
+        return traits & ~(Trait.CONE | Trait.EVEN | (Trait.NONE if one_prox else Trait.LIGHT))
+
+    def _shifted(self, image: Array) -> Array:
+        return fitting(image + fit(self.offset, image.shape[1:], "b"))
+
+    def unit_value(self, x: Array) -> Array:
+        """Rounding in Ax + b must not carry a point out of g's domain, or across a jump at 0."""
+        u, traits = self._shifted(self.forward(x)), self.function.traits
+        if Trait.CONVEX | Trait.FINITE in traits:
+            return self.inner_value(u)
+        rounding = ROUNDING * self.reach(x)
+        if Trait.CONVEX not in traits:
+            u = np.where(np.abs(u) <= rounding, 0.0, u)
+        value = self.inner_value(u)
+        if Trait.FINITE in traits or np.isfinite(value).all():
+            return value
+        nearest = self.inner_prox(u, 0.0).x
+        if Trait.ENTRYWISE in traits:
+            near = everywhere(np.abs(nearest - u) <= rounding)
+        else:
+            near = distances(nearest, u) <= norms(rounding)
+        there = 0.0 if Trait.SET in traits else self.inner_value(nearest)
+        return np.where(near & (value == np.inf), there, value)
+
+    def unit_prox(self, v: Array, t: float) -> Prox:
+        prox = self._solve(v, t, 1.0)
+        if np.all(prox.unique) or not self.offset.any():
+            return prox
+        # g breaks a tie towards Ax + b = 0, but the least norm is towards x = 0.
+        other = self._solve(v, t, _TIE_BREAK)
+        smaller = np.logical_not(prox.unique) & (norms(other.x) < (1 - 1e-9) * norms(prox.x))
+        return replace(
+            prox,
+            x=chosen(smaller, other.x, prox.x),
+            value=lambda: np.where(smaller, other.value(), prox.value()),
+        )
+
+    def _solve(self, v: Array, t: float, shrink: float) -> Prox:
+        g, step = self.stepped(shrink * t, v.shape[1:])
+        step = 1.0 if Trait.SET in g.traits else fitting_step(step, t)
+        image = self.forward(v)
+        offset = fit(self.offset, image.shape[1:], "b")
+        u = self._shifted(shrink * image)
+        with located("function"):
+            inner = g.prox(u, step)
+        # Where g leaves an entry alone, so does the rule, to the last digit.
+        target = np.where(inner.x == u, image, inner.x - offset)
+        if step > 0 and self.offset.any() and can_sharpen(g):
+            swamped = np.abs(offset) > _SWAMPING * (np.abs(image) + np.abs(u - inner.x))
+            if swamped.any():
+                move = step * subgradient(g, u, inner.x, step, norms(image) / step)
+                target = np.where(swamped, image - move, target)
+
+        def derivative(jacobian: LinearMap, d: Array) -> Array:
+            moved = self.forward(d)
+            return self.lift(d, moved, jacobian(moved))
+
+        value = None if g is self.function else lambda: self.inner_value(inner.x)
+        return passed_on(inner, self.lift(v, image, target), derivative, value)
+
+    def unit_gradient(self, x: Array) -> Array:
+        return self.adjoint(self.function.gradient(self._shifted(self.forward(x))), x.shape[1:])
+
+    def unit_hessian(self, x: Array) -> LinearMap:
+        hessian = self.function.hessian(self._shifted(self.forward(x)))
+        return lambda d: self.adjoint(hessian(self.forward(d)), d.shape[1:])

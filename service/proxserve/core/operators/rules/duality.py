@@ -1,0 +1,125 @@
+"""The conjugate of a function and the dual of a cone, by Moreau's decomposition."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from proxserve.core.arrays import Array
+from proxserve.core.bases import MEMBERSHIP_TOLERANCE
+from proxserve.core.function import Function, LinearMap, Prox, Trait
+from proxserve.core.numerics.norms import dots, norms
+from proxserve.core.operators.rules.base import (
+    COMPUTATION,
+    ROUNDING,
+    Rule,
+    SetRule,
+    fitting,
+    fitting_step,
+    passed_on,
+)
+from proxserve.core.operators.rules.conjugate_values import conjugate_value
+from proxserve.core.operators.rules.pairs import is_sublinear, known_conjugate
+from proxserve.core.operators.rules.subgradient import can_sharpen, subgradient
+from proxserve.errors import InvalidInput, located
+
+_KEPT = COMPUTATION | Trait.COMPLEX | Trait.ENTRYWISE | Trait.EVEN | Trait.SYMMETRIC
+# The decomposition divides by the step. One this small stands for 0 to the last digit.
+_VANISHING_STEP = 2.0**-200
+
+
+def _rest(jacobian: LinearMap, d: Array) -> Array:
+    return d - jacobian(d)
+
+
+class Conjugate(Rule):
+    """The convex conjugate. The conjugate of a norm is a set: the ball of the dual norm.
+
+    Its prox and the value there work for every convex g. The value at any other point needs a
+    formula, and is refused for the few g that have none.
+    """
+
+    name = "conjugate"
+    formula = "max over y of x.y - g(y)"
+    example = {"v": [0.3, -5.0], "function": {"operator": "l1"}, "step": 3.0}
+    hypothesis = Trait.CONVEX
+    base_traits = Trait.CONVEX
+    inherited = _KEPT
+    may_be_set = True
+
+    @cached_property
+    def _known(self) -> Function | None:
+        return known_conjugate(self.function)
+
+    def _known_at(self, x: Array) -> Function | None:
+        known = self._known
+        return known if known and (np.isrealobj(x) or Trait.COMPLEX in known.traits) else None
+
+    def adjusted(self, traits: Trait) -> Trait:
+        if self._known is not None:
+            return self._known.traits | (traits & Trait.COMPLEX)
+        if is_sublinear(self.function):
+            traits |= Trait.SET
+        return traits & ~Trait.LIGHT if can_sharpen(self.function) else traits
+
+    def unit_value(self, x: Array) -> Array:
+        if known := self._known_at(x):
+            with located("function"):
+                return known.value(x)
+        if (value := conjugate_value(self.function, x)) is not None:
+            return value
+        if not is_sublinear(self.function):
+            name = self.function.name
+            lack = f"the conjugate of this {name} has no formula, so only its prox gives a value"
+            raise InvalidInput(lack, "function")
+        # The prox of g is what projecting on the set takes away.
+        inside = norms(self.inner_prox(x, 1.0).x) <= MEMBERSHIP_TOLERANCE * norms(x)
+        return np.where(inside, 0.0, np.inf)
+
+    def unit_prox(self, v: Array, t: float) -> Prox:
+        if known := self._known_at(v):
+            with located("function"):
+                return replace(known.prox(v, t), details={})
+        g, is_set = self.function, Trait.SET in self.traits
+        t = 1.0 if is_set else t or _VANISHING_STEP * min(float(norms(v).max()) or 1.0, 1.0)
+        u, step = fitting(v / t, v), fitting_step(1 / t, 1.0)
+        inner = self.inner_prox(u, step)
+        # x is the subgradient of g at its own prox. Where that prox is 0, x is v to the last digit.
+        x = np.where(inner.x == 0, v, subgradient(g, u, inner.x, step))
+
+        def value() -> Array:
+            if is_set:
+                return np.zeros(len(v))
+            # The Fenchel-Young equality always holds here, but it may cancel.
+            general = dots(x, inner.x) - inner.value()
+            formula = conjugate_value(g, x)
+            return general if formula is None else np.where(formula < np.inf, formula, general)
+
+        return passed_on(inner, x, _rest, value)
+
+    def unit_gradient(self, x: Array) -> Array:
+        assert self._known is not None
+        return self._known.gradient(x)
+
+    def unit_hessian(self, x: Array) -> LinearMap:
+        assert self._known is not None
+        return self._known.hessian(x)
+
+
+class DualCone(SetRule):
+    """The dual of a convex cone: the points at no obtuse angle to any point of it."""
+
+    name = "dual_cone"
+    formula = "x.y >= 0 for all y in the cone g"
+    example = {"v": [-2.0, 3.0, 1.0], "function": {"operator": "halfspace", "a": [1, 2, 0], "b": 0}}
+    hypothesis = Trait.SET | Trait.CONE | Trait.CONVEX
+    base_traits = hypothesis
+    inherited = _KEPT
+
+    def project(self, v: Array) -> Prox:
+        inner = self.inner_prox(-v, 1.0)
+        x = v + inner.x
+        if Trait.ENTRYWISE not in self.traits:
+            # Where the answer is the apex the sum is only rounding, which points anywhere.
+            x[norms(x) <= 4 * ROUNDING * norms(v)] = 0.0
+        return passed_on(inner, x, _rest)

@@ -1,0 +1,122 @@
+"""The epigraph of a convex function, projected through the root of one monotone equation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Shape, rows
+from proxserve.core.bases import projection
+from proxserve.core.function import Prox, Trait
+from proxserve.core.numerics.norms import norms
+from proxserve.core.operators.rules.base import ROUNDING, SetRule
+from proxserve.core.operators.rules.pairs import is_sublinear
+from proxserve.errors import BadPoint, Overflow
+
+_LIMITS = np.finfo(np.float64)
+_SMALLEST, _LARGEST = float(_LIMITS.tiny), float(_LIMITS.max)
+# A move below this share of the point is mostly rounding, and shows no normal.
+_NO_MOVE = 1e-13
+
+
+class Epigraph(SetRule):
+    """The points on or above the graph of a convex function. The first entry is the height.
+
+    On the graph the Jacobian is the one from above.
+    """
+
+    name = "epigraph"
+    formula = "g(x[1:]) <= x[0]"
+    example = {"v": [1.0, 3.0, -2.0], "function": {"operator": "l2_squared"}}
+    hypothesis = Trait.CONVEX
+    base_traits = Trait.CONVEX | Trait.SET
+    inherited = Trait.DERIVATIVE | Trait.EXACT
+
+    def adjusted(self, traits: Trait) -> Trait:
+        return traits | Trait.CONE if is_sublinear(self.function) else traits
+
+    def inner_shape(self, shape: Shape) -> Shape:
+        size = math.prod(shape)
+        if size < 2 or size != max(shape):
+            raise BadPoint("must be a vector of a height and at least one more entry")
+        return (size - 1,)
+
+    def project(self, v: Array) -> Prox:
+        # Each point needs a step of its own.
+        each = [self._project_one(point[np.newaxis]) for point in rows(v)]
+
+        def derivative(d: Array) -> Array:
+            pairs = zip(each, rows(d)[:, np.newaxis], strict=True)
+            moved = [prox.derivative(one) for prox, one in pairs if prox.derivative]
+            return np.concatenate(moved).reshape(d.shape)
+
+        x = np.concatenate([prox.x for prox in each]).reshape(v.shape)
+        reports = [report for prox in each for report in prox.reports]
+        return replace(projection(x, derivative), reports=reports)
+
+    def _project_one(self, v: Array) -> Prox:
+        """The answer is (height + rise, prox of rise * g), for the least rise that is feasible."""
+        height, y = float(v[0, 0]), v[:, 1:]
+
+        @cache
+        def excess(rise: float) -> float:
+            return float(self.inner_prox(y, rise).value()[0]) - height - rise
+
+        rise = 0.0
+        if not excess(0.0) <= 0:
+            start = excess(0.0) if excess(0.0) < math.inf else float(norms(v)[0]) or 1.0
+            exact = Trait.EXACT in self.traits
+            rise = _decreasing_root(excess, start, ROUNDING / 2 if exact else 1e-10)
+        inner = self.inner_prox(y, rise)
+        top = height
+        if rise > 0:
+            # The sum cancels far below the graph, where g itself knows the digits.
+            blur = 2 * ROUNDING * (abs(height) + rise)
+            top = float(np.clip(inner.value()[0], height + rise - blur, height + rise + blur))
+        x = np.concatenate([[[top]], inner.x], axis=1)
+
+        def derivative(d: Array) -> Array:
+            assert inner.derivative is not None
+            lifted, moved = d[0, 0], inner.derivative(d[:, 1:])
+            normal = np.concatenate([[[rise]], y - inner.x], axis=1)
+            if rise > 0 and norms(normal) > _NO_MOVE * norms(v):
+                # The rise changes by just what keeps the point on the graph.
+                normal /= norms(normal)
+                up, out = normal[0, 0], normal[:, 1:]
+                bent = inner.derivative(out)
+                stiffness = up * up + np.vdot(out, bent)
+                change = (np.vdot(out, moved) - up * lifted) / stiffness if stiffness > 0 else 0.0
+                lifted, moved = lifted + change * up, moved - change * bent
+            return np.concatenate([[[lifted]], moved], axis=1)
+
+        return replace(projection(x, derivative), reports=inner.reports)
+
+
+def _decreasing_root(excess: Callable[[float], float], start: float, tolerance: float) -> float:
+    """The positive root, of any size, of a decreasing function that may start at infinity."""
+    from scipy.optimize import brentq
+
+    low = high = max(start, _SMALLEST)
+    factor = 4.0
+    while excess(high) > 0:
+        if high == _LARGEST:
+            raise Overflow("the projection does not fit in float64; rescale the problem")
+        low, high, factor = high, min(high * factor, _LARGEST), factor * factor
+    while excess(low) <= 0:
+        if low == _SMALLEST:
+            return low
+        low, high, factor = max(low / factor, _SMALLEST), low, min(factor * factor, 1e16)
+    while high > 16 * low or not math.isfinite(excess(low) - excess(high)):
+        middle = math.sqrt(low) * math.sqrt(high)
+        if not low < middle < high:
+            return high
+        low, high = (middle, high) if excess(middle) > 0 else (low, middle)
+    # In units of powers of two, which change no digit, the solver's products stay in range.
+    across, up = (2.0 ** (math.frexp(size)[1] - 1) for size in (low, excess(low) - excess(high)))
+    bracket = (low / across, high / across)
+    root = brentq(
+        lambda z: excess(z * across) / up, *bracket, xtol=_SMALLEST, rtol=tolerance, maxiter=4000
+    )
+    return float(root) * across
