@@ -6,6 +6,7 @@ steps leaves that range it runs again in `np.longdouble`, whose exponent reaches
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import cache
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -22,6 +23,10 @@ DIRECT = Trait.ENTRYWISE | Trait.EXACT | Trait.LIGHT
 CONVEX = DIRECT | Trait.CONVEX | Trait.DERIVATIVE
 
 _SMALLEST = np.finfo(np.float64).smallest_subnormal
+
+
+def is_extended(array: Array) -> bool:
+    return array.dtype.char in "gG"
 
 
 def _extended(array: Array) -> Array:
@@ -50,6 +55,12 @@ def along(v: Array, sizes: Array) -> Array:
     return np.copysign(sizes, v) + 0.0
 
 
+@cache
+def _symmetric(traits: Trait) -> Trait:
+    # Combining flags is slow, and every request asks for the traits several times.
+    return traits | Trait.SYMMETRIC
+
+
 class Broadcasting(Function):
     """A function that treats each entry alone. Its array parameters broadcast to the point."""
 
@@ -69,7 +80,7 @@ class Broadcasting(Function):
         for array in vars(self).values():
             if isinstance(array, np.ndarray) and array.size > 1:
                 return self.base_traits
-        return self.base_traits | Trait.SYMMETRIC
+        return _symmetric(self.base_traits)
 
     def check(self, shape: Shape) -> None:
         for name, array in vars(self).items():
@@ -83,7 +94,7 @@ class Broadcasting(Function):
 
     def in_range(self, formula: Callable[..., Result], *arrays: Array) -> Result:
         """`formula(self, *arrays)`, in extended precision if float64 does not hold its steps."""
-        if all(array.dtype in (np.float64, np.complex128) for array in arrays):
+        if not any(map(is_extended, arrays)):
             try:
                 with np.errstate(over="raise", under="raise"):
                     return formula(self, *arrays)
@@ -126,30 +137,40 @@ class Entrywise(Broadcasting):
         return 1 / (1 + t * self.entry_curvature(x))
 
     def entry_minimizer(self, v: Array, t: Array) -> tuple[Array, Mask | None]:
-        """The prox at each real or complex entry and, if there can be ties, where they are."""
+        """The prox at each real or complex entry and, if there can be ties, where they are.
+
+        In float64 it marks the near ties too, and is then asked again in extended precision.
+        """
         if v.dtype.kind == "c":
             return along(v, self.entry_prox(magnitudes(v), t)), None
         return self.entry_prox(v, t), None
 
     def value(self, x: Array) -> Array:
-        return _rounded(self.in_range(Entrywise._value, x))
+        if not self.half_line:
+            return self._total(x)
+        inside = (x > 0) | ((x == 0) & ~self._barred_at_zero())
+        return np.where(everywhere(inside), self._total(x), np.inf)
 
     def prox(self, v: Array, step: float) -> Prox:
-        exact, t, tied = self.in_range(Entrywise._solve, v, np.asarray(step, dtype=np.float64))
+        steps = np.asarray(step, dtype=np.float64)
+        exact, t, tied = self.in_range(Entrywise._solve, v, steps)
+        if tied is not None and tied.any() and not is_extended(exact):
+            exact, t, tied = self.in_range(Entrywise._solve, _extended(v), steps)
         x = _rounded(exact)
         if self.half_line and x is not exact:
             # Rounding to zero must not take a barrier's prox out of its domain.
-            x = np.where((x == 0) & (exact > 0) & (self.entry_value(x) == np.inf), _SMALLEST, x)
-
-        def derivative(direction: Array) -> Array:
-            return _rounded(self.in_range(Entrywise._derivative, v, exact, t, direction))
-
+            x = np.where((x == 0) & (exact > 0) & self._barred_at_zero(), _SMALLEST, x)
         return Prox(
             x,
-            lambda: self.value(exact),
-            derivative if Trait.DERIVATIVE in self.traits else None,
+            lambda: self._total(exact),
+            self.derivative_at(v, exact, t),
             True if tied is None else everywhere(~tied),
         )
+
+    def derivative_at(self, v: Array, x: Array, t: Array) -> LinearMap | None:
+        if Trait.DERIVATIVE not in self.base_traits:
+            return None
+        return lambda d: _rounded(self.in_range(Entrywise._derivative, v, x, t, d))
 
     def gradient(self, x: Array) -> Array:
         def formula(f: Entrywise, x: Array) -> Array:
@@ -168,9 +189,16 @@ class Entrywise(Broadcasting):
             return self.weight * figures
         return np.where(self.weight > 0, self.weight * figures, 0.0)
 
-    def _value(self, x: Array) -> Array:
-        values = self._weighted(self.entry_value(magnitudes(x) if x.dtype.kind == "c" else x))
-        return sums(np.where(x < 0, np.inf, values) if self.half_line else values)
+    def _barred_at_zero(self) -> Mask:
+        return np.isinf(self.entry_value(np.zeros(1)))
+
+    def _total(self, x: Array) -> Array:
+        """weight * f(x) in the closure of the domain, where a weight of 0 gives 0."""
+
+        def formula(f: Entrywise, x: Array) -> Array:
+            return sums(f._weighted(f.entry_value(magnitudes(x) if x.dtype.kind == "c" else x)))
+
+        return _rounded(self.in_range(formula, x))
 
     def _solve(self, v: Array, step: Array) -> tuple[Array, Array, Mask | None]:
         t = np.asarray(step * self.weight)

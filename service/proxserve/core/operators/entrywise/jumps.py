@@ -8,7 +8,14 @@ import numpy as np
 from proxserve.core.arrays import Array, Mask
 from proxserve.core.fields import NonNegativeNumbers, Numbers, PositiveNumbers, Range, param
 from proxserve.core.function import Trait
-from proxserve.core.operators.entrywise.base import DIRECT, Entrywise, along, magnitudes
+from proxserve.core.operators.entrywise.base import (
+    DIRECT,
+    Entrywise,
+    along,
+    is_extended,
+    magnitudes,
+)
+from proxserve.core.operators.entrywise.fused import Fused, entry_formula, sweep_kernel
 
 # Rounding in float64 could decide a contest that is closer than this.
 _CLOSE_CALL = 1e-13
@@ -40,10 +47,9 @@ class Jumping(Entrywise):
 
     def entry_minimizer(self, v: Array, t: Array) -> tuple[Array, Mask]:
         near, far, gain, cost = self.contest(v, t)
-        close = (np.abs(gain - cost) < _CLOSE_CALL * cost) & (near != far)
-        if close.any() and np.geterr()["over"] == "raise":
-            raise FloatingPointError("too close to call without extended precision")
-        return along(v, np.where(gain > cost, far, near)), close & (gain == cost)
+        doubt = 0.0 if is_extended(v) else _CLOSE_CALL
+        tied = (np.abs(gain - cost) <= doubt * cost) & (near != far)
+        return along(v, np.where(gain > cost, far, near)), tied
 
 
 class L0(Jumping):
@@ -117,7 +123,34 @@ class Mcp(Jumping):
         return Contest(near, far, u * u, t * gamma * h * h)
 
 
-class Scad(Jumping):
+@entry_formula
+def _scad(x: Array, h: Array, a: Array) -> Array:
+    u = np.minimum(np.abs(x), a * h)
+    bent = np.maximum(u - h, 0.0)
+    penalty: Array = h * u - bent * bent * (0.5 / (a - 1))
+    return penalty
+
+
+@entry_formula
+def _gradual_scad_prox(v: Array, t: Array, h: Array, a: Array) -> Array:
+    """The prox where t < a - 1, which keeps the objective convex."""
+    u = np.abs(v)
+    steep = u - np.maximum(a * h - u, 0.0) * (t / (a - 1 - t))
+    x: Array = np.copysign(np.maximum(np.maximum(u - t * h, 0.0), steep), v) + 0.0
+    return x
+
+
+@sweep_kernel(3)
+def _sweep_scad(v: Array, x: Array, totals: Array, t: float, h: float, a: float) -> None:
+    for point in range(v.shape[0]):
+        total: Array | float = 0.0
+        for i in range(v.shape[1]):
+            x[point, i] = entry = _gradual_scad_prox(v[point, i], t, h, a)
+            total += _scad(entry, h, a)
+        totals[point] = total
+
+
+class Scad(Fused, Jumping):
     """The smoothly clipped absolute deviation. Its prox jumps once step * weight >= a - 1."""
 
     name = "scad"
@@ -131,15 +164,18 @@ class Scad(Jumping):
     a: Annotated[Numbers, Range(above=1)] = param("The penalty is flat beyond a * threshold.", 3.7)
 
     def entry_value(self, x: Array) -> Array:
-        h, a = self.threshold, self.a
-        u = np.minimum(np.abs(x), a * h)
-        bent = np.maximum(u - h, 0.0)
-        return np.asarray(h * u - bent * bent * (0.5 / (a - 1)))
+        return _scad(x, self.threshold, self.a)
+
+    def can_sweep(self, t: float) -> bool:
+        return super().can_sweep(t) and t < self.a.item() - 1
+
+    def sweep(self, v: Array, x: Array, totals: Array, t: float) -> None:
+        _sweep_scad(v, x, totals, t, self.threshold.item(), self.a.item())
 
     def contest(self, v: Array, t: Array) -> Contest:
         u, h, a = np.abs(v), self.threshold, self.a
         soft = np.maximum(u - t * h, 0.0)
-        gradual = np.maximum(soft, u - np.maximum(a * h - u, 0.0) * (t / (a - 1 - t)))
+        gradual = _gradual_scad_prox(u, t, h, a)
         near, far = np.where(t < a - 1, gradual, soft), np.where(t < a - 1, gradual, u)
         gain = np.where(soft > 0, 2 * u, u * u)
         return Contest(near, far, gain, np.where(soft > 0, (a + 1 + t) * h, t * (a + 1) * h * h))

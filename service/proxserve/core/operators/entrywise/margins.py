@@ -116,4 +116,4 @@ class Logistic(MarginLoss):
         return np.asarray(-self.labels / (1 + np.exp(self.labels * x)))
 
     def entry_curvature(self, x: Array) -> Array:
-        return np.square(self.labels / (2 * np.cosh(self.labels * x / 2)))
+        return np.asarray((self.labels / (2 * np.cosh(self.labels * x / 2))) ** 2)

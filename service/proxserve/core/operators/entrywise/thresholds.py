@@ -8,15 +8,27 @@ from proxserve.core.arrays import Array, Mask
 from proxserve.core.fields import NonNegativeNumbers, Numbers, PositiveNumbers, Range, param
 from proxserve.core.function import Trait
 from proxserve.core.operators.entrywise.base import CONVEX, Entrywise, along
+from proxserve.core.operators.entrywise.fused import Fused, entry_formula, sweep_kernel
 
 _PENALTY = CONVEX | Trait.FINITE | Trait.EVEN
 
 
+@entry_formula
 def soft_threshold(v: Array, t: Array) -> Array:
     return v - np.minimum(np.maximum(v, -t), t)
 
 
-class L1(Entrywise):
+@sweep_kernel(1)
+def _sweep_l1(v: Array, x: Array, totals: Array, t: float) -> None:
+    for point in range(v.shape[0]):
+        total: Array | float = 0.0
+        for i in range(v.shape[1]):
+            x[point, i] = entry = soft_threshold(v[point, i], t)
+            total += abs(entry)
+        totals[point] = total
+
+
+class L1(Fused):
     """The l1 norm, whose prox is soft thresholding. At the threshold the derivative is 0."""
 
     name = "l1"
@@ -32,6 +44,9 @@ class L1(Entrywise):
 
     def entry_slope(self, v: Array, x: Array, t: Array) -> Mask:
         return np.abs(v) > t
+
+    def sweep(self, v: Array, x: Array, totals: Array, t: float) -> None:
+        _sweep_l1(v, x, totals, t)
 
 
 class L2Squared(Entrywise):
@@ -73,10 +88,33 @@ class ElasticNet(Entrywise):
         return soft_threshold(v, t * self.l1) / (1 + t * self.l2)
 
     def entry_slope(self, v: Array, x: Array, t: Array) -> Array:
-        return ((np.abs(v) > t * self.l1) | (self.l1 == 0)) / (1 + t * self.l2)
+        return np.where((x != 0) | (self.l1 == 0), 1 / (1 + t * self.l2), 0.0)
 
 
-class Huber(Entrywise):
+@entry_formula
+def _huber(x: Array, delta: Array) -> Array:
+    inner = np.minimum(np.abs(x), delta)
+    loss: Array = inner * (np.abs(x) - inner / 2)
+    return loss
+
+
+@entry_formula
+def _huber_prox(v: Array, t: Array, delta: Array) -> Array:
+    x: Array = np.copysign(np.maximum(np.abs(v) / (1 + t), np.abs(v) - t * delta), v)
+    return x
+
+
+@sweep_kernel(2)
+def _sweep_huber(v: Array, x: Array, totals: Array, t: float, delta: float) -> None:
+    for point in range(v.shape[0]):
+        total: Array | float = 0.0
+        for i in range(v.shape[1]):
+            x[point, i] = entry = _huber_prox(v[point, i], t, delta)
+            total += _huber(entry, delta)
+        totals[point] = total
+
+
+class Huber(Fused):
     """Quadratic near zero and linear beyond. Where they meet, the derivative is the quadratic's."""
 
     name = "huber"
@@ -87,14 +125,16 @@ class Huber(Entrywise):
     delta: PositiveNumbers = param("Where the quadratic part ends.", 1.0)
 
     def entry_value(self, x: Array) -> Array:
-        inner = np.minimum(np.abs(x), self.delta)
-        return np.asarray(inner * (np.abs(x) - inner / 2))
+        return _huber(x, self.delta)
 
     def entry_prox(self, v: Array, t: Array) -> Array:
-        return along(v, np.maximum(np.abs(v) / (1 + t), np.abs(v) - t * self.delta))
+        return _huber_prox(v, t, self.delta)
+
+    def sweep(self, v: Array, x: Array, totals: Array, t: float) -> None:
+        _sweep_huber(v, x, totals, t, self.delta.item())
 
     def entry_gradient(self, x: Array) -> Array:
-        return np.clip(x, -self.delta, self.delta)
+        return np.minimum(np.maximum(x, -self.delta), self.delta)
 
     def entry_curvature(self, x: Array) -> Mask:
         return np.abs(x) <= self.delta
