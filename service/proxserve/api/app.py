@@ -38,7 +38,6 @@ def create_app(settings: Settings, pool: Pool, is_stopping: Callable[[], bool]) 
 
     app = FastAPI(
         lifespan=lifespan,
-        root_path=settings.root_path,
         openapi_url=None,
         redirect_slashes=False,
         exception_handlers={HTTPException: _leave_to_gateway},

@@ -38,6 +38,9 @@ class Gateway:
             await self._app(scope, receive, send)
             return
         exchange = Exchange(scope)
+        # Probes and scrapers come without the prefix, so a path is served both ways.
+        if self._root_path and scope["path"].startswith(f"{self._root_path}/"):
+            scope["path"] = scope["path"].removeprefix(self._root_path)
 
         async def send_with_id(message: Message) -> None:
             if message["type"] == "http.response.start":
@@ -63,8 +66,6 @@ class Gateway:
             self._record(scope, exchange)
 
     def _authorize(self, path: str, exchange: Exchange) -> None:
-        if path.startswith(f"{self._root_path}/"):
-            path = path.removeprefix(self._root_path)
         if path in _OPEN_PATHS or path.startswith(_OPEN_PREFIX):
             return
         scheme, _, key = exchange.header(b"authorization").partition(" ")

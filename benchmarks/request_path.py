@@ -1,0 +1,192 @@
+"""The way through the server, beside a stock FastAPI handler."""
+
+import contextlib
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+from benchmarks.load import Caller, requests_per_second
+from benchmarks.report import Options, Section, Table, Target
+from benchmarks.service import PACKED, Service, running_service, wait_for
+from proxserve.wire.decoding import decode
+from proxserve.wire.encoding import encode
+from proxserve.wire.limits import Limits
+from proxserve.wire.media import JSON, MSGPACK
+
+ROUTE = "/prox/l1"
+HEADERS = {JSON: {"Content-Type": JSON}, MSGPACK: PACKED}
+MEGABYTE = 1e6
+
+METHOD = """\
+The peer is a stock FastAPI handler that soft-thresholds: pydantic lists and a sync route, on the
+same uvicorn with its access log off. proxserve runs with its defaults, metrics and logs on, and also
+returns the value and the envelope. A round trip runs from the request's bytes to the reply's on
+loopback, and is the median of 5. Requests a second are the median of 3 alternating runs of 2 s.
+Memory is the growth of the peak resident size of the server plus that of its workers, in a new
+server. A start is timed from the launch to the first 200 from `/readyz`."""
+
+
+@dataclass
+class Findings:
+    targets: list[Target] = field(default_factory=list)
+    rows: list[tuple[str, float, float | str]] = field(default_factory=list)
+    speedups: dict[str, float] = field(default_factory=dict)
+
+    def compare(self, name: str, ours_ms: float, stock_ms: float, at_least: float) -> None:
+        self.speedups[name] = stock_ms / ours_ms
+        self.targets.append(Target(f"{name}, over stock", stock_ms / ours_ms, at_least))
+        self.rows.append((f"{name}, ms a request", ours_ms, stock_ms))
+
+    def note(self, name: str, figure: float) -> None:
+        self.rows.append((name, figure, ""))
+
+
+@contextlib.contextmanager
+def stock_server() -> Iterator[str]:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    flags = ["--port", str(port), "--log-level", "error", "--timeout-keep-alive", "75"]
+    command = [sys.executable, "-m", "uvicorn", "benchmarks.stock:app", *flags]
+
+    def listening() -> bool:
+        with socket.socket() as caller:
+            return caller.connect_ex(("127.0.0.1", port)) == 0
+
+    with subprocess.Popen(command, cwd=Path(__file__).parents[1]) as process:
+        try:
+            wait_for(listening)
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            process.terminate()
+
+
+def point(size: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(scale=2, size=size)
+
+
+def round_trip_ms(url: str, size: int, media_type: str) -> float:
+    v = point(size)
+    body = encode({"v": v}, media_type)
+    with contextlib.closing(Caller(url)) as caller:
+        times = [caller.seconds(ROUTE, body, HEADERS[media_type]) for _ in range(5)]
+    x = decode(caller.last_reply, media_type, Limits())["x"]
+    np.testing.assert_array_equal(x, np.sign(v) * np.maximum(np.abs(v) - 1, 0))
+    return 1e3 * median(times)
+
+
+def large_requests(found: Findings) -> None:
+    with running_service() as service, stock_server() as stock_url:
+        stock = round_trip_ms(stock_url, 10**6, JSON)
+        for media_type, name, at_least in ((JSON, "JSON", 3), (MSGPACK, "MessagePack", 10)):
+            ours = round_trip_ms(service.url, 10**6, media_type)
+            found.compare(f"A million entries in {name}", ours, stock, at_least)
+
+
+def small_requests(found: Findings) -> None:
+    body = encode({"v": point(100)}, JSON)
+    with running_service() as service, stock_server() as stock_url:
+        urls = (service.url, stock_url)
+        rates = [[requests_per_second(url, ROUTE, body, 16, 2) for url in urls] for _ in range(3)]
+    ours, stock = np.median(rates, axis=0)
+    found.compare("100 entries on 16 connections", 1e3 / ours, 1e3 / stock, 1.5)
+
+
+def probes_under_load(found: Findings) -> None:
+    slow = {"v": point(3000**2).reshape(3000, 3000), "time_limit": 4}
+    with running_service() as service, ThreadPoolExecutor() as threads:
+        slow["v"] = service.store(slow["v"])
+        workers = len(service.worker_pids())
+        for _ in range(workers):
+            threads.submit(service.http.post, "/prox/nuclear", json=slow)
+        wait_for(lambda: service.metric("proxserve_workers_busy") == workers)
+        times = []
+        with contextlib.closing(Caller(service.url)) as caller:
+            for _ in range(200):
+                time.sleep(0.005)
+                times.append(1e3 * caller.seconds("/healthz", None, {}))
+        if service.metric("proxserve_workers_busy") != workers:
+            raise RuntimeError("a worker fell idle while the probes ran")
+    p95 = float(np.percentile(times, 95))
+    found.targets.append(Target("`/healthz` p95, every worker busy", p95, at_most=50, unit="ms"))
+
+
+def repeated_quadratic(found: Findings) -> None:
+    factor = point(2000**2).reshape(2000, 2000)
+    with running_service() as service, contextlib.closing(Caller(service.url)) as caller:
+        request = {"v": point(2000), "A": service.store(factor.T @ factor)}
+        bodies = [encode(request | {"step": step}, MSGPACK) for step in range(1, 11)]
+        first, *later = (1e3 * caller.seconds("/prox/quadratic", body, PACKED) for body in bodies)
+    name = "`quadratic` on a stored 2000 x 2000 matrix"
+    found.note(f"{name}, first call, ms", first)
+    found.note(f"{name}, later calls with new steps, ms", median(later))
+    found.targets.append(Target(f"Repeated {name}, over its first call", first / median(later), 10))
+
+
+def _kilobytes(pids: list[int], figure: str) -> int:
+    statuses = (Path(f"/proc/{pid}/status").read_text() for pid in pids)
+    return sum(int(re.findall(rf"{figure}:\s+(\d+)", status)[0]) for status in statuses)
+
+
+def time_and_memory(service: Service, size: int, media_type: str) -> tuple[float, float]:
+    pids = [service.process.pid, *service.worker_pids()]
+    for pid in pids:
+        Path(f"/proc/{pid}/clear_refs").write_text("5")  # resets the peak
+    before = _kilobytes(pids, "VmRSS")
+    milliseconds = round_trip_ms(service.url, size, media_type)
+    return milliseconds, (_kilobytes(pids, "VmHWM") - before) * 1024 / MEGABYTE
+
+
+def growth(found: Findings) -> None:
+    for media_type, name in ((MSGPACK, "MessagePack"), (JSON, "JSON")):
+        costs = []
+        for size in (10**6, 10**7):
+            with running_service() as service:
+                costs.append(time_and_memory(service, size, media_type))
+            found.note(f"{size:,} entries in {name}, peak MB", costs[-1][1])
+            if media_type == MSGPACK:
+                share = costs[-1][1] / (8 * size / MEGABYTE)
+                title = f"Peak memory over the {name} body, {size:,} entries"
+                found.targets.append(Target(title, share, at_most=6))
+        found.note(f"{size:,} entries in {name}, ms a request", costs[-1][0])
+        for what, small, large in zip(("Time", "Memory"), *costs, strict=True):
+            title = f"{what} from one to ten million entries, {name}"
+            found.targets.append(Target(title, large / small, at_most=12))
+
+
+def start_up(found: Findings) -> None:
+    with tempfile.TemporaryDirectory() as kernels:
+        for name, limit in (("the first time", 30), ("with kernels cached", 3)):
+            start = time.perf_counter()
+            with running_service(env={"NUMBA_CACHE_DIR": kernels}):
+                seconds = time.perf_counter() - start
+            found.targets.append(Target(f"Ready {name}", seconds, at_most=limit, unit="s"))
+
+
+PARTS: list[Callable[[Findings], None]] = [
+    large_requests,
+    small_requests,
+    probes_under_load,
+    repeated_quadratic,
+    growth,
+    start_up,
+]
+
+
+def run(options: Options) -> Section:
+    found = Findings()
+    for part in PARTS:
+        if options.only in part.__name__:
+            part(found)
+    table = Table(["", "proxserve", "stock"], found.rows)
+    return Section("The request path", METHOD, found.targets, [table], found.speedups)

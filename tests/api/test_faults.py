@@ -1,0 +1,199 @@
+"""Deaths, deadlines, overload and stops: each accepted request gets its answer or a clear error."""
+
+import json
+import os
+import signal
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pytest
+
+from benchmarks.service import running_service, wait_for
+
+pytestmark = pytest.mark.skipif(not Path("/proc/self").exists(), reason="it reads /proc")
+
+# Too many entries to run inline.
+QUICK = {"v": [3.0] * 3000}
+
+
+def diagonal(size):
+    places = list(range(size))
+    return {"format": "coo", "shape": [size, size], "data": places, "row": places, "col": places}
+
+
+# Many seconds inside LAPACK, where nothing but a kill can stop it.
+SLOW = {"v": diagonal(3000)}
+
+
+@pytest.fixture(scope="module")
+def lone():
+    """A server with one worker, which is then easy to find and to keep busy."""
+    flags = ["--workers", "1", "--blas-threads", "1", "--max-queue", "2"]
+    flags += ["--max-queue-bytes", "1MB", "--worker-memory-bytes", "700MB"]
+    with running_service(*flags) as service:
+        yield service
+
+
+@pytest.fixture
+def threads():
+    with ThreadPoolExecutor(8) as executor:
+        yield executor
+
+
+def wait_for_metric(service, name, value):
+    wait_for(lambda: service.metric(f"proxserve_{name}") == value)
+
+
+def the_worker(service):
+    wait_for(lambda: len(service.worker_pids()) == 1)
+    return service.worker_pids()[0]
+
+
+def assert_gone(pid):
+    wait_for(lambda: not Path(f"/proc/{pid}/exe").exists())
+
+
+def assert_still_serves(service):
+    assert service.http.post("/prox/l1", json=QUICK).json()["x"] == [2.0] * 3000
+    assert service.metric("proxserve_queue_bytes") == 0
+
+
+def assert_code(response, status, code):
+    assert (response.status_code, response.json()["code"]) == (status, code)
+
+
+def open_request(service, route, body, declared_size=None):
+    url = httpx.URL(service.url)
+    connection = socket.create_connection((url.host, url.port), timeout=30)
+    head = f"POST {route} HTTP/1.1\r\nHost: x\r\nContent-Length: {declared_size or len(body)}"
+    connection.sendall(head.encode() + b"\r\n\r\n" + body)
+    return connection
+
+
+@contextmanager
+def kept_busy(service):
+    """Occupy the worker, and hang up on leaving."""
+    the_worker(service)
+    with open_request(service, "/prox/nuclear", json.dumps(SLOW).encode()):
+        wait_for_metric(service, "workers_busy", 1)
+        yield
+
+
+def test_a_killed_worker_costs_its_own_request_only(lone, threads):
+    worker = the_worker(lone)
+    restarts = lone.metric("proxserve_worker_restarts_total")
+    doomed = threads.submit(lone.http.post, "/prox/nuclear", json=SLOW)
+    wait_for_metric(lone, "workers_busy", 1)
+    waiting = threads.submit(lone.http.post, "/prox/l1", json=QUICK)
+    wait_for_metric(lone, "queue_depth", 1)
+    os.kill(worker, signal.SIGKILL)
+    assert_code(doomed.result(), 500, "worker_failed")
+    assert waiting.result().json()["x"][0] == 2
+    assert lone.metric("proxserve_worker_restarts_total") == restarts + 1
+
+
+def test_an_idle_worker_and_even_its_nursery_are_replaced(lone):
+    worker = the_worker(lone)
+    nursery = int(Path(f"/proc/{worker}/stat").read_text().rpartition(")")[2].split()[1])
+    assert nursery != lone.process.pid
+    os.kill(nursery, signal.SIGKILL)
+    os.kill(worker, signal.SIGKILL)
+    wait_for(lambda: set(lone.worker_pids()) - {worker}, 60)
+    assert_still_serves(lone)
+
+
+def test_a_worker_past_its_memory_cap_is_replaced(lone):
+    response = lone.http.post("/prox/nuclear", json={"v": diagonal(7000)})
+    assert_code(response, 500, "worker_failed")
+    assert "PROXSERVE_WORKER_MEMORY_BYTES" in response.json()["detail"]
+    assert_still_serves(lone)
+
+
+def test_a_deadline_stops_the_work(lone):
+    worker = the_worker(lone)
+    assert_code(lone.http.post("/prox/nuclear", json=SLOW | {"time_limit": 0.3}), 504, "timeout")
+    assert_gone(worker)
+    assert_still_serves(lone)
+
+
+def test_work_that_iterates_returns_its_best_point_at_the_deadline(lone):
+    worker = the_worker(lone)
+    X = np.random.default_rng(0).normal(size=(50, 200))
+    reply = lone.post("/solve/lasso", {"X": X, "y": X[:, 0], "alpha": 1e-3, "time_limit": 1e-6})
+    assert (reply["converged"], reply["stopped"]) == (False, "time_limit")
+    assert the_worker(lone) == worker
+    assert lone.metric('proxserve_unconverged_total{route="/solve/lasso"}') == 1
+
+
+def test_hanging_up_stops_the_work(lone):
+    worker = the_worker(lone)
+    with kept_busy(lone):
+        with open_request(lone, "/prox/l1", json.dumps(QUICK).encode()):
+            wait_for_metric(lone, "queue_depth", 1)
+        wait_for_metric(lone, "queue_depth", 0)
+    assert_gone(worker)
+    assert_still_serves(lone)
+    assert lone.metric('proxserve_requests_total{route="/prox/nuclear",status="499"}') >= 1
+
+
+def test_a_full_queue_refuses_while_inline_work_and_probes_go_on(lone, threads):
+    with kept_busy(lone):
+        impatient = lone.http.post("/prox/l1", json=QUICK | {"time_limit": 0.05})
+        assert_code(impatient, 504, "timeout")
+        waiting = [threads.submit(lone.http.post, "/prox/l1", json=QUICK) for _ in range(2)]
+        wait_for_metric(lone, "queue_depth", 2)
+        refused = lone.http.post("/prox/l1", json=QUICK)
+        assert_code(refused, 503, "overloaded")
+        assert int(refused.headers["retry-after"]) >= 1
+        assert lone.http.post("/prox/l1", json={"v": [3]}).json()["x"] == [2]
+        assert lone.http.get("/healthz").is_success
+    assert [reply.result().json()["x"][0] for reply in waiting] == [2, 2]
+
+
+def test_the_queue_is_bounded_in_bytes_arriving_bodies_included(lone):
+    with open_request(lone, "/prox/l1", bytes(900_000), declared_size=950_000):
+        wait_for_metric(lone, "queue_bytes", 900_000)
+        refused = lone.http.post("/prox/l1", json={"v": [3.0] * 50_000})
+        assert_code(refused, 503, "overloaded")
+        assert "PROXSERVE_MAX_QUEUE_BYTES" in refused.json()["detail"]
+    wait_for_metric(lone, "queue_bytes", 0)
+    assert_still_serves(lone)
+
+
+def test_a_file_truncated_under_a_worker_is_reported_and_stored_again(lone):
+    stored = lone.store(np.full(100_000, 3.0))
+    assert lone.post("/prox/l1", {"v": stored})["value"] == 200_000
+    os.truncate(lone.store_dir / stored["ref"], 1000)
+    assert_code(lone.http.post("/prox/l1", json={"v": stored}), 404, "unknown_ref")
+    assert lone.post("/prox/l1", {"v": lone.store(np.full(100_000, 3.0))})["value"] == 200_000
+
+
+def test_sigterm_finishes_what_was_accepted(threads):
+    with running_service("--workers", "1", "--drain-seconds", "1") as service:
+        worker = the_worker(service)
+        os.kill(worker, signal.SIGSTOP)
+        replies = [threads.submit(service.http.post, "/prox/l1", json=QUICK) for _ in range(6)]
+        wait_for_metric(service, "queue_depth", 5)
+        service.process.terminate()
+        wait_for(lambda: service.http.get("/readyz").status_code == 503)
+        wait_for(lambda: "Waiting for connections to close" in service.log_text())
+        os.kill(worker, signal.SIGCONT)
+        assert [reply.result().json()["x"][0] for reply in replies] == [2] * 6
+        assert service.process.wait(30) == 0
+        assert_gone(worker)
+
+
+def test_the_servers_deadline_caps_a_request_and_its_death_ends_its_workers():
+    with running_service("--workers", "1", "--time-limit", "1") as service:
+        response = service.http.post("/prox/nuclear", json=SLOW | {"time_limit": 1000})
+        assert_code(response, 504, "timeout")
+        with open_request(service, "/prox/l1", b"{", declared_size=10) as stalled:
+            assert stalled.recv(100).startswith(b"HTTP/1.1 504")
+        worker = the_worker(service)
+        os.kill(worker, signal.SIGSTOP)
+        service.process.kill()
+        assert_gone(worker)
