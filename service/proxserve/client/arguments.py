@@ -1,0 +1,87 @@
+"""A caller's Python values to a MessagePack body. Judging them is left to the server."""
+
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import msgpack
+import numpy as np
+from scipy import sparse
+
+from proxserve.client.errors import error_of
+from proxserve.client.results import StoredArray
+from proxserve.errors import InvalidInput, Path
+from proxserve.wire.forms import AnyArray, packed_fields, sparse_fields
+from proxserve.wire.problems import problem
+
+_NARROWEST_FIRST = (np.int32, np.float32, np.int64, np.float64)
+_REAL_TYPES = (Real, Decimal, np.bool_)
+
+
+class Body:
+    """An encoded request, and the stored arrays that it names by their JSON pointers."""
+
+    def __init__(self, value: Any) -> None:
+        self.stored: dict[str, StoredArray] = {}
+        self.content: bytes = msgpack.packb(self._plain(value, ()), default=packed_fields)
+
+    def _plain(self, value: Any, path: Path) -> Any:
+        """The value in the types that MessagePack has, and dense arrays that can be packed."""
+        if isinstance(value, str | bytes | bool | None):
+            return value
+        if isinstance(value, StoredArray):
+            self.stored["".join(f"/{key}" for key in (*path, "ref"))] = value
+            return {"ref": value.ref}
+        if sparse.issparse(value):  # before Mapping, which the DOK format is too
+            return self._plain(_compressed(value), path)
+        if isinstance(value, Mapping):
+            return {key: self._plain(value[key], (*path, key)) for key in value}
+        if isinstance(value, complex) or hasattr(value, "__array__"):
+            return self._array(value, path)
+        if isinstance(value, _REAL_TYPES):
+            return float(value)
+        if isinstance(value, Sequence):
+            return self._list(value, path)
+        raise _refusal(f"must be a number or an array, not {type(value).__name__}", path)
+
+    def _list(self, entries: Sequence[Any], path: Path) -> Any:
+        if set(map(type, entries)) == {float}:
+            return list(entries)
+        children = [self._plain(entry, (*path, index)) for index, entry in enumerate(entries)]
+        if not any(isinstance(child, np.ndarray) for child in children):
+            return children
+        try:
+            stacked = np.array(children)
+        except ValueError:  # arrays of several shapes
+            return children
+        return stacked if stacked.dtype.kind in "ifc" else np.array(children, object).tolist()
+
+    def _array(self, value: Any, path: Path) -> Any:
+        if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+            return self._plain(value.tolist(), path)  # with nulls, which only a bound takes
+        array = np.asarray(value)
+        kind = array.dtype.kind
+        if kind not in "biufcOU":
+            raise _refusal(f"must hold numbers, not {array.dtype.name}", path)
+        if kind == "U" or (kind == "O" and not all(isinstance(x, _REAL_TYPES) for x in array.flat)):
+            return self._plain(array.tolist(), path)
+        if array.ndim == 0 and kind != "c":
+            return bool(array) if kind == "b" else float(array)
+        return _packable(array)
+
+
+def _packable(array: AnyArray) -> AnyArray:
+    widest = np.complex128 if array.dtype.kind == "c" else np.float64
+    exact = (dtype for dtype in _NARROWEST_FIRST if np.can_cast(array.dtype, dtype))
+    return array.astype(next(exact, widest), copy=False)
+
+
+def _compressed(matrix: Any) -> Any:
+    if matrix.ndim != 2:
+        return matrix.toarray()
+    return sparse_fields(matrix if matrix.format == "csc" else matrix.tocsr())
+
+
+def _refusal(cause: str, path: Path) -> Exception:
+    return error_of(problem(InvalidInput(cause, *path)))

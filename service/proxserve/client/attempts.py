@@ -1,0 +1,176 @@
+"""The HTTP requests that one call takes, with no input or output: both clients follow this plan."""
+
+import random
+import time
+from collections.abc import Generator
+from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
+from itertools import count
+from typing import Any, Generic, Self
+
+import httpx
+
+from proxserve.client import replies
+from proxserve.client.calls import ARRAYS, Call, Result
+from proxserve.client.errors import (
+    ConnectionFailedError,
+    OverloadedError,
+    ProxserveError,
+    UnknownRefError,
+    error_of,
+)
+from proxserve.client.progress import Listener, listening
+from proxserve.client.results import StoredArray
+from proxserve.wire.media import JSON, MSGPACK, NDJSON
+
+_SERVER_SECONDS = 60  # the server's default deadline
+_SPARE_SECONDS = 15  # for work that overruns it a little, and for encoding the answer
+_CONNECT_SECONDS = 10
+_FIRST_PAUSE_SECONDS = 0.25
+_LONGEST_BACK_OFF_SECONDS = 8
+_LONGEST_RETRY_AFTER_SECONDS = 120
+_LONGEST_TIMEOUT_SECONDS = 1e6  # sockets refuse a huge one
+
+
+@dataclass(frozen=True, slots=True)
+class Patience:
+    timeout: float | None
+    retries: int
+
+    def timeouts(self, time_limit: float) -> httpx.Timeout:
+        seconds = self.timeout or max(_SERVER_SECONDS, time_limit) + _SPARE_SECONDS
+        seconds = min(seconds, _LONGEST_TIMEOUT_SECONDS)
+        # Calls that wait for a free connection are held up by others, which have timeouts.
+        return httpx.Timeout(seconds, connect=min(seconds, _CONNECT_SECONDS), pool=None)
+
+
+class Attempt:
+    """One request. Wait `pause` seconds, then inside `with`, send it and pass on what comes back.
+
+    Leaving the block settles `reply` or `error`.
+    """
+
+    def __init__(self, request: dict[str, Any], pause: float, listener: Listener | None) -> None:
+        self.request = request
+        self.pause = pause
+        self.response: httpx.Response | None = None
+        self.reply: dict[str, Any] = {}
+        self.error: ProxserveError | None = None
+        self._listener = listener
+        self._unread = bytearray()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _: object, raised: BaseException | None, __: object) -> bool:
+        if isinstance(raised, httpx.RequestError):
+            self.error = _transport_error(raised)
+        elif raised is None:
+            self._settle()
+        return self.error is not None
+
+    def receive(self, chunk: bytes) -> None:
+        self._unread += chunk
+        if self._listener is None or not self._is_stream or b"\n" not in chunk:
+            return
+        # The server writes this key first, which spares parsing a large reply twice.
+        while self._unread.startswith(b'{"progress"') and (end := self._unread.find(b"\n") + 1):
+            assert self.response is not None
+            figures = replies.with_arrays(replies.parsed(self.response, self._unread[:end]))
+            del self._unread[:end], figures["progress"]
+            self._listener(figures)
+
+    @property
+    def _is_stream(self) -> bool:
+        return self.response is not None and replies.media_type(self.response) == NDJSON
+
+    def _settle(self) -> None:
+        assert self.response is not None
+        if self._is_stream and not self._unread.endswith(b"\n"):
+            cause = "the stream ended before its reply"
+            self.error = error_of({"code": "connection_failed", "detail": cause})
+            return
+        try:
+            self.reply = replies.parsed(self.response, self._unread)
+        except ProxserveError as error:
+            self.error = error
+
+    def retry_after(self) -> float:
+        """The seconds that the response asks for, as a number or as a date."""
+        asked = self.response.headers.get("retry-after", "") if self.response else ""
+        try:
+            if asked.isdecimal():
+                return float(asked)
+            return parsedate_to_datetime(asked).timestamp() - time.time()
+        except ValueError:
+            return 0
+
+
+def _transport_error(cause: httpx.RequestError) -> ProxserveError:
+    # Work that is still running after the timeout would only be done again.
+    if isinstance(cause, httpx.ReadTimeout | httpx.WriteTimeout):
+        code, detail = "timeout", "the server was silent for the client's whole timeout"
+    else:
+        code, detail = "connection_failed", str(cause) or type(cause).__name__
+    error = error_of({"code": code, "detail": f"{cause.request.url.netloc.decode()}: {detail}"})
+    error.__cause__ = cause
+    return error
+
+
+class Plan(Generic[Result]):
+    """Carry out each of `attempts()`. Then `result` is set, unless the iteration has raised."""
+
+    result: Result
+
+    def __init__(self, call: Call[Result], patience: Patience) -> None:
+        self._call = call
+        self._patience = patience
+
+    def attempts(self) -> Generator[Attempt, None, None]:
+        call = self._call
+        content = call.body.content if call.body else None
+        stored_again: set[StoredArray] = set()
+        with listening(call.progress, call.path) as listener:
+            while True:
+                try:
+                    reply = yield from self._retried(call.method, call.path, content, listener)
+                    break
+                except UnknownRefError as error:
+                    evicted = self._named_by(error)
+                    # A second loss means that the store cannot hold the call's arrays together.
+                    if evicted is None or evicted in stored_again:
+                        raise
+                stored_again.add(evicted)
+                yield from self._retried("POST", ARRAYS, evicted._body, None)
+        self.result = call.read(reply)
+
+    def _named_by(self, error: UnknownRefError) -> StoredArray | None:
+        body = self._call.body
+        return body.stored.get(error.errors[0]["pointer"]) if body and error.errors else None
+
+    def _retried(
+        self, method: str, path: str, content: bytes | None, listener: Listener | None
+    ) -> Generator[Attempt, None, dict[str, Any]]:
+        """Every route is a pure function of its request, so any of them is safe to repeat."""
+        accept = NDJSON if listener else MSGPACK
+        request = {
+            "method": method,
+            "url": path,
+            "content": content,
+            "headers": {"Content-Type": MSGPACK, "Accept": accept} if content else {"Accept": JSON},
+            "timeout": self._patience.timeouts(self._call.time_limit),
+        }
+        pause, back_off = 0.0, _FIRST_PAUSE_SECONDS
+        for retries_left in count(self._patience.retries, -1):
+            attempt = Attempt(request, pause, listener)
+            yield attempt
+            if attempt.error is None:
+                break
+            asked = max(attempt.retry_after(), 0)
+            is_passing = isinstance(attempt.error, OverloadedError | ConnectionFailedError)
+            if not is_passing or retries_left <= 0 or asked > _LONGEST_RETRY_AFTER_SECONDS:
+                raise attempt.error
+            # The jitter keeps callers who were refused together from returning together.
+            pause = asked + back_off * random.uniform(0.5, 1)
+            back_off = min(2 * back_off, _LONGEST_BACK_OFF_SECONDS)
+        return attempt.reply

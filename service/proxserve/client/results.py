@@ -1,0 +1,150 @@
+"""What the calls return. With `batch=True`, each figure of a point becomes one for each point."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Points = NDArray[Any]  # float64, or complex128 for a complex `v`
+
+
+class Record(Mapping[str, Any]):
+    """An object of a reply. Its fields, also those of a later server, are attributes and keys."""
+
+    def __init__(self, fields: Mapping[str, Any]) -> None:
+        vars(self).update(fields)
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __len__(self) -> int:
+        return len(vars(self))
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={self[name]!r}" for name in self)
+        return f"{type(self).__name__}({fields})"
+
+
+class Timings(Record):
+    decode_ms: float
+    compute_ms: float
+    total_ms: float
+
+
+class Multipliers(Record):
+    equality: Floats
+    inequality: Floats
+
+
+class CrossValidation(Record):
+    mean_error: Floats
+    standard_error: Floats
+    alpha_best: float
+    alpha_1se: float
+
+
+NESTED_RECORDS = {"timings": Timings, "multipliers": Multipliers, "cv": CrossValidation}
+
+
+class _PointResult(Record):
+    x: Points
+    unique: bool | NDArray[np.bool_]
+    derivative: Points | None = None
+    timings: Timings
+    # Of an operator that iterates:
+    converged: bool | NDArray[np.bool_] = True
+    stopped: str | list[str] | None = None
+    iterations: int | NDArray[np.int64] | None = None
+    method: str | list[str] | None = None
+    multipliers: Multipliers | None = None
+    residuals: Mapping[str, Any] | None = None
+
+    def __init__(self, fields: Mapping[str, Any]) -> None:
+        # A point with no axes arrives as a number.
+        points = {name: np.asarray(fields[name]) for name in ("x", "derivative") if name in fields}
+        super().__init__({**fields, **points})
+
+
+class ProxResult(_PointResult):
+    value: float | Floats
+    envelope: float | Floats
+
+
+class ProjectResult(_PointResult):
+    distance: float | Floats
+
+
+class EvaluateResult(Record):
+    value: float | Floats
+    timings: Timings
+
+
+class _SolverResult(Record):
+    converged: bool
+    stopped: str
+    iterations: int
+    method: str
+    timings: Timings
+
+
+class LassoResult(_SolverResult):
+    coef: Floats
+    intercept: float
+    objective: float
+    gap: float
+    alpha_max: float
+
+
+class LassoPathResult(_SolverResult):
+    alphas: Floats
+    coefs: Floats
+    intercepts: Floats
+    objectives: Floats
+    gaps: Floats
+    alpha_max: float
+    cv: CrossValidation | None = None
+
+
+class SolveResult(_SolverResult):
+    x: Floats
+    objective: float
+    convex: bool
+    multipliers: list[Floats]
+    residuals: Mapping[str, float]
+    history: list[Mapping[str, float]]
+
+    def __init__(self, fields: Mapping[str, Any]) -> None:
+        # A list that is empty, or whose entries happen to have one shape, arrives as an array.
+        lists = {name: list(fields[name]) for name in ("multipliers", "history")}
+        super().__init__({**fields, **lists})
+
+
+class Operator(Record):
+    """An entry of the catalogue."""
+
+    name: str
+    kind: str
+    family: str
+    formula: str
+    description: str
+    convex: bool
+    capabilities: list[str]
+    parameters: list[str]
+    example: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array on the server. Pass it wherever an array is expected."""
+
+    ref: str
+    shape: tuple[int, ...]
+    dtype: str
+    # The bytes as they were sent: the caller's array may have changed by the time of an eviction.
+    _body: bytes = field(repr=False, compare=False)
