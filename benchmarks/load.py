@@ -16,17 +16,19 @@ class Caller:
     def __init__(self, url: str) -> None:
         address = httpx.URL(url)
         self._connection = http.client.HTTPConnection(address.host, address.port, timeout=120)
-        self.last_reply = b""
+        self.last_reply = self._buffer = memoryview(b"")
 
     def seconds(self, route: str, body: bytes | None, headers: Mapping[str, str]) -> float:
         start = time.perf_counter()
         self._connection.request("GET" if body is None else "POST", route, body, headers)
         response = self._connection.getresponse()
-        reply = response.read()
+        size = response.length or 0
+        if size > len(self._buffer):  # it is reused, to leave out the caller's own page faults
+            self._buffer = memoryview(bytearray(size + 1024))
+        self.last_reply = self._buffer[: response.readinto(self._buffer[:size])]
         elapsed = time.perf_counter() - start
         if response.status != 200:
-            raise RuntimeError(reply[:500])
-        self.last_reply = reply
+            raise RuntimeError(bytes(self.last_reply[:500]))
         return elapsed
 
     def close(self) -> None:

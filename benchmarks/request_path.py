@@ -29,9 +29,9 @@ MEGABYTE = 1e6
 
 METHOD = """\
 The peer is a stock FastAPI handler that soft-thresholds: pydantic lists and a sync route, on the
-same uvicorn with its access log off. proxserve runs with its defaults, metrics and logs on, and also
-returns the value and the envelope. A round trip runs from the request's bytes to the reply's on
-loopback, and is the median of 5. Requests a second are the median of 3 alternating runs of 2 s.
+same uvicorn with its access log off. proxserve runs with its defaults, metrics and logs on, and
+also returns the value and the envelope. A round trip runs from the request's bytes to the reply's
+on loopback, and is the median of 5. Requests a second are the median of 3 alternating runs of 2 s.
 Memory is the growth of the peak resident size of the server plus that of its workers, in a new
 server. A start is timed from the launch to the first 200 from `/readyz`."""
 
@@ -80,7 +80,7 @@ def round_trip_ms(url: str, size: int, media_type: str) -> float:
     body = encode({"v": v}, media_type)
     with contextlib.closing(Caller(url)) as caller:
         times = [caller.seconds(ROUTE, body, HEADERS[media_type]) for _ in range(5)]
-    x = decode(caller.last_reply, media_type, Limits())["x"]
+    x = decode(bytes(caller.last_reply), media_type, Limits())["x"]
     np.testing.assert_array_equal(x, np.sign(v) * np.maximum(np.abs(v) - 1, 0))
     return 1e3 * median(times)
 

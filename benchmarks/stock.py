@@ -1,4 +1,4 @@
-"""The peer of the request-path benchmark: soft thresholding as FastAPI's tutorial would serve it."""
+"""The peer of the request-path benchmark: soft thresholding in a stock FastAPI handler."""
 
 import numpy as np
 from fastapi import FastAPI

@@ -67,12 +67,12 @@ class Reply:
         # Slices let a slow reader hold the rest back, and other requests take their turn.
         for start in range(0, len(body) or 1, _SLICE_BYTES):
             end = start + _SLICE_BYTES
-            await self._body(body[start:end], more=end < len(body))
+            await self._body(memoryview(body)[start:end], more=end < len(body))
 
     async def _start(self, status: int, headers: Headers) -> None:
         await self._send({"type": "http.response.start", "status": status, "headers": headers})
 
-    async def _body(self, chunk: bytes | bytearray, *, more: bool) -> None:
+    async def _body(self, chunk: bytes | bytearray | memoryview, *, more: bool) -> None:
         await self._send({"type": "http.response.body", "body": bytes(chunk), "more_body": more})
 
 

@@ -9,7 +9,7 @@ import socket
 import subprocess
 import sys
 
-from proxserve.runtime import frames
+from proxserve.runtime import frames, heap
 from proxserve.runtime.machine import blas_environment
 from proxserve.runtime.settings import Settings
 
@@ -24,7 +24,7 @@ class Nursery:
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "proxserve.runtime.worker", str(theirs.fileno())],
-                env=os.environ | blas_environment(self._settings.blas_threads),
+                env=heap.HUGE_PAGES | os.environ | blas_environment(self._settings.blas_threads),
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,  # so that Ctrl-C reaches only the server, which drains

@@ -15,7 +15,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import asdict
 
 from proxserve.errors import Failure, Overloaded, WorkerFailed
-from proxserve.runtime import frames, logs
+from proxserve.runtime import frames, heap, logs
 from proxserve.runtime.jobs import Job, Outcome, past_deadline
 from proxserve.runtime.machine import private_memory
 from proxserve.runtime.nursery import Nursery
@@ -107,6 +107,7 @@ class Pool:
         self._keepers: list[asyncio.Task[None]] = []
         self._started = False
         self._spawns_failing = False
+        self._used = False
         self.living = 0
         self.restarts = 0
 
@@ -129,6 +130,7 @@ class Pool:
 
     def start(self) -> None:
         self._keepers = [asyncio.create_task(self._keep()) for _ in range(self._settings.workers)]
+        self._keepers.append(asyncio.create_task(self._keep_heap()))
 
     async def stop(self) -> None:
         for keeper in self._keepers:
@@ -143,6 +145,7 @@ class Pool:
     async def acquire(self, job: Job, seconds: float) -> Worker:
         """A worker, in order of arrival, within `seconds` of the job's. `release` it afterwards."""
         self.require_room()
+        self._used = True
         if self._idle:
             return self._idle.pop()  # the last one used has the caller's factorisations
         turn: asyncio.Future[Worker] = asyncio.get_running_loop().create_future()
@@ -167,6 +170,15 @@ class Pool:
                 turn.set_result(worker)
                 return
         self._idle.append(worker)
+
+    async def _keep_heap(self) -> None:
+        """Bodies and replies pass through this process too."""
+        heap.keep_freed_memory()
+        while True:
+            self._used = False
+            await asyncio.sleep(heap.LULL_SECONDS)
+            if not self._used:
+                heap.release_freed_memory()
 
     async def _keep(self) -> None:
         """Keep one worker in being."""

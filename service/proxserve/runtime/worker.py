@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import os
+import select
 import signal
 import socket
 import sys
@@ -13,8 +14,9 @@ import numpy as np
 
 from proxserve.core.function import REGISTRY
 from proxserve.core.numerics.cache import CACHE
-from proxserve.runtime import frames, logs
+from proxserve.runtime import frames, heap, logs
 from proxserve.runtime.jobs import Job, Outcome, past_deadline
+from proxserve.runtime.machine import private_memory
 from proxserve.runtime.pipeline import Observer, Pipeline
 from proxserve.runtime.settings import Settings
 from proxserve.schemas.base import ROUTES, Computation
@@ -48,12 +50,21 @@ def _run_job(link: socket.socket, pipeline: Pipeline) -> None:
     frames.send(link, {"kind": "outcome", "outcome": head}, outcome.body)
 
 
+def _has_work_soon(link: socket.socket) -> bool:
+    return bool(select.select([link], [], [], heap.LULL_SECONDS)[0])
+
+
 def _work(link: socket.socket, settings: Settings) -> None:
     pipeline = Pipeline(settings)
+    heap.keep_freed_memory()
+    # What is kept counts towards the next job's cap, so it may be only a part of that.
+    most_kept = private_memory(os.getpid()) + settings.worker_memory_bytes // 4
     with contextlib.suppress(ConnectionError):
         frames.send(link, {"pid": os.getpid()})
         while True:
             _run_job(link, pipeline)
+            if private_memory(os.getpid()) > most_kept or not _has_work_soon(link):
+                heap.release_freed_memory()
 
 
 def _warm_up() -> None:
