@@ -9,6 +9,11 @@ from proxserve.core.arrays import Array, Mask, per_point, rows
 from proxserve.core.numerics.kernels import F8, I8, VOID, kernel, reads, writes
 from proxserve.core.numerics.norms import sums
 
+_MICHELOT_STEPS = 8
+_ROUNDING_MARGIN = 1 + 1e-8
+# Once this share of the entries is left, sifting them out costs less than another pass.
+_FEW = 0.02
+
 
 @kernel(F8(reads(F8), I8, F8), reorder=True)
 def _sum_above(entries: Array, size: int, pivot: float) -> float:
@@ -17,6 +22,26 @@ def _sum_above(entries: Array, size: int, pivot: float) -> float:
         gap = entries[i] - pivot
         total += gap if gap > 0 else 0.0
     return total
+
+
+@kernel(F8(reads(F8, 2), I8, F8, F8), reorder=True)
+def _reach(v: Array, point: int, top: float, total: float) -> float:
+    """A bound on how far the threshold lies below `top`, from a few of Michelot's steps.
+
+    They vectorise and often reach the threshold, but may be slow to, so selection finishes.
+    """
+    reach, before = total, 0
+    for _ in range(_MICHELOT_STEPS):
+        count, gaps = 0, 0.0
+        for i in range(v.shape[1]):
+            gap = top - v[point, i]
+            count += gap <= reach
+            gaps += gap if gap <= reach else 0.0
+        reach = min(reach, (gaps + total) / count * _ROUNDING_MARGIN)
+        if count == before or count < _FEW * v.shape[1]:
+            break
+        before = count
+    return reach
 
 
 @kernel(VOID(reads(F8, 2), F8, writes(F8), writes(F8), writes(F8)))
@@ -29,13 +54,15 @@ def _select(v: Array, total: float, undecided: Array, lowest: Array, share: Arra
     seed = 1
     for point in range(v.shape[0]):
         least, size = lowest[point], 0
+        reach = _reach(v, point, least, total)
         for i in range(v.shape[1]):
             undecided[size] = v[point, i]
-            size += least - v[point, i] <= total
-        kept, excess = 0, 0.0
+            size += least - v[point, i] <= reach
+        # The lowest entry within reach is the likeliest answer. Later pivots are random.
+        pivot, kept, excess = least, 0, 0.0
+        for i in range(size):
+            pivot = min(pivot, undecided[i])
         while size > 0:
-            seed = (seed * 1664525 + 1013904223) & 0xFFFFFFFF
-            pivot = undecided[(seed * size) >> 32]
             trial = excess + kept * (least - pivot) + _sum_above(undecided, size, pivot)
             is_kept = trial < total or trial == 0
             side = -1.0 if is_kept else 1.0
@@ -46,7 +73,8 @@ def _select(v: Array, total: float, undecided: Array, lowest: Array, share: Arra
                 left += side * entry > side * pivot
             if is_kept:
                 least, excess, kept = pivot, trial, kept + size - left
-            size = left
+            size, seed = left, (seed * 1664525 + 1013904223) & 0xFFFFFFFF
+            pivot = undecided[(seed * size) >> 32]
         lowest[point] = least
         share[point] = (total - excess) / kept
 
@@ -102,7 +130,8 @@ class Threshold:
 def simplex_threshold(v: Array, total: float) -> Threshold:
     """The level at which max(v - level, 0) adds up to `total`, for each point."""
     flat = np.ascontiguousarray(rows(v))
-    lowest, share = flat.max(axis=1), np.empty(len(v))
+    # On short rows, numpy finds where the maximum is several times faster than what it is.
+    lowest, share = flat[np.arange(len(v)), flat.argmax(axis=1)], np.empty(len(v))
     _select(flat, total, np.empty(flat.shape[1]), lowest, share)
     return Threshold(lowest, share)
 
