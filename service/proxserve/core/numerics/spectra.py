@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from proxserve.core.arrays import Array, Mask
+from proxserve.core.arrays import Array, Mask, Matrix
 from proxserve.errors import Overflow
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -51,7 +51,7 @@ def svd(x: Array) -> tuple[Array, Array, Array]:
     return left, _in_range(values), right.mT.conj()
 
 
-def is_graded(x: Array) -> Mask:
+def _is_graded(x: Array) -> Mask:
     """For each matrix, whether its non-zero rows or columns are of very different sizes."""
     magnitudes = np.abs(x)
     sizes = np.concatenate([magnitudes.max(axis=-1), magnitudes.max(axis=-2)], axis=-1)
@@ -64,7 +64,7 @@ def without_noise(x: Array, values: Array) -> Array:
     noise = _negligible(values, max(x.shape[1:]))
     if not values[noise].any():
         return values
-    if (graded := noise.any(axis=1) & is_graded(x)).any():
+    if (graded := noise.any(axis=1) & _is_graded(x)).any():
         balanced = x[graded]
         for axis in (1, 2):
             sizes = np.abs(balanced).max(axis=axis, keepdims=True)
@@ -83,7 +83,7 @@ def _negligible(values: Array, size: int) -> Mask:
 class Basis:
     """Orthonormal columns, which may not span the space. Points and coordinates are rows."""
 
-    columns: Array
+    columns: Matrix
 
     @property
     def complete(self) -> bool:
@@ -97,11 +97,11 @@ class Basis:
 
     def remainder(self, x: Array, coordinates: Array) -> Array:
         """The part of x outside the span, which is exactly 0 where it is only rounding."""
-        if self.complete:
+        if self.complete or not x.any():
             return np.zeros(x.shape)
         rest = x - self.points(coordinates)
-        magnitudes = np.abs(self.columns)
-        noise = rounding(len(magnitudes)) * (np.abs(x) @ magnitudes @ magnitudes.T)
+        magnitudes = abs(self.columns)
+        noise = rounding(x.shape[1]) * (np.abs(x) @ magnitudes @ magnitudes.T)
         return np.where((np.abs(rest) <= noise).all(axis=-1, keepdims=True), 0.0, rest)
 
     def replaced(self, x: Array, old: Array, new: Array, change: Array) -> Array:
@@ -109,22 +109,20 @@ class Basis:
 
         It adds up the smaller terms, so that neither a slight move nor a slight answer is lost.
         """
-        slight = np.abs(change).max(axis=1, initial=0) <= np.abs(new).max(axis=1, initial=0)
-        if slight.all():
-            return x + self.points(change)
-        rest = 0.0 if self.complete else x - self.points(old)
-        chosen = slight[:, np.newaxis]
-        return np.where(chosen, x, rest) + self.points(np.where(chosen, change, new))
+        slight = np.abs(change) <= np.abs(new)
+        if not slight.all():
+            x = x - self.points(np.where(slight, 0.0, old))
+            x[~slight.any(axis=1) & self.complete] = 0.0
+        return x + self.points(np.where(slight, change, new))
 
 
 def singular_triplets(matrix: Array) -> tuple[Basis, Array, Basis]:
     """The left vectors, values and right vectors of one real matrix, up to its rank."""
     if matrix.shape[0] < matrix.shape[1]:
         return singular_triplets(matrix.T)[::-1]
-    if is_graded(matrix):
+    left, values, right = _svd_by_gram(matrix) or svd(matrix)
+    if _needs_care(matrix, values):
         left, values, right = _jacobi_svd(matrix)
-    else:
-        left, values, right = _svd_by_gram(matrix) or svd(matrix)
     values = without_noise(matrix[np.newaxis], values[np.newaxis])[0]
     kept = values > 0
     return _basis(left[:, kept], matrix), values[kept], _basis(right[:, kept], matrix.T)
@@ -132,15 +130,21 @@ def singular_triplets(matrix: Array) -> tuple[Basis, Array, Basis]:
 
 def eigenpairs(matrix: Array) -> tuple[Array, Basis]:
     """The non-zero eigenvalues of one symmetric matrix, largest first, and their vectors."""
-    if is_graded(matrix) and (root := _square_root(matrix)) is not None:
-        basis, values, _ = singular_triplets(root)
-        return _in_range(values**2), basis
     # The reduction keeps the small eigenvalues of a graded matrix best from its large corner.
     order = np.argsort(-np.abs(matrix).max(axis=0), kind="stable")
     values, vectors = eigh(matrix[np.ix_(order, order)])
+    if _needs_care(matrix, values) and (root := _square_root(matrix)) is not None:
+        _, values, basis = singular_triplets(root.T)
+        return _in_range(values**2), basis
     values = without_noise(matrix[np.newaxis], values[np.newaxis])[0]
     kept = values != 0
     return values[kept], _basis(vectors[np.ix_(np.argsort(order), kept)], matrix)
+
+
+def _needs_care(matrix: Array, values: Array) -> bool:
+    """Whether the usual methods may have blurred small values that the matrix does determine."""
+    magnitudes = np.abs(values)
+    return bool(magnitudes.min() < magnitudes.max() / _EVEN_SCALES and _is_graded(matrix))
 
 
 def _basis(columns: Array, matrix: Array) -> Basis:

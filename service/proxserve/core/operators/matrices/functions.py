@@ -11,7 +11,12 @@ from proxserve.core.function import Function, Prox, Trait
 from proxserve.core.operators.entrywise.half_line import NegLog
 from proxserve.core.operators.entrywise.jumps import L0
 from proxserve.core.operators.entrywise.thresholds import L1
-from proxserve.core.operators.matrices.lifting import Eigenvalues, SingularValues, Spectrum
+from proxserve.core.operators.matrices.lifting import (
+    Eigenvalues,
+    SingularValues,
+    Spectrum,
+    as_matrices,
+)
 from proxserve.core.operators.norms import Linf
 
 _DIRECT = Trait.EXACT | Trait.LIGHT
@@ -86,5 +91,5 @@ class NegLogDet(_Lifted):
 
 def _by_determinant(x: Array, by_eigenvalues: Array) -> Array:
     """Near the boundary the value hangs on the rounding of x, so take it from x as it stands."""
-    signs, logs = np.linalg.slogdet(x.reshape(len(x), x.shape[1], -1))
+    signs, logs = np.linalg.slogdet(as_matrices(x))
     return np.where((signs > 0) & np.isfinite(by_eigenvalues), -logs, by_eigenvalues)

@@ -21,6 +21,11 @@ _CLOSE = 1e-8
 _SLIGHT = 1e-6
 
 
+def as_matrices(x: Array) -> Array:
+    """The batch, in which a lone number is a 1 x 1 matrix."""
+    return x if x.ndim == 3 else x[:, np.newaxis]
+
+
 def _pairs(values: Array) -> tuple[Array, Array]:
     return values[:, :, np.newaxis], values[:, np.newaxis, :]
 
@@ -39,14 +44,14 @@ class Spectrum(ABC):
 
     @classmethod
     def vector_shape(cls, shape: Shape) -> Shape:
-        """The shape of the values, for points of this shape. A lone number is a 1 x 1 matrix."""
+        """The shape of the values, for points of this shape."""
         if len(shape) != 2 and shape != (1,):
             raise BadPoint(f"must be a matrix, but has shape {list(shape)}")
         return (min(shape),)
 
     @classmethod
     def of(cls, x: Array) -> "Spectrum":
-        return cls._decomposed(x if x.ndim == 3 else x[:, np.newaxis])
+        return cls._decomposed(as_matrices(x))
 
     @classmethod
     @abstractmethod
@@ -185,7 +190,7 @@ class Eigenvalues(Spectrum):
 
     @classmethod
     def value(cls, function: Function, x: Array) -> Array:
-        square = x.reshape(len(x), x.shape[1], -1)
+        square = as_matrices(x)
         symmetric = distances(square, square.mT) <= MEMBERSHIP_TOLERANCE * norms(x)
         return np.where(symmetric, super().value(function, x), np.inf)
 

@@ -1,19 +1,26 @@
 """Sets of matrices that are told by their singular values or eigenvalues."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask, Shape
-from proxserve.core.bases import Set
+from proxserve.core.bases import MEMBERSHIP_TOLERANCE, Set, projection
 from proxserve.core.fields import Count, NonNegative, param
-from proxserve.core.function import Function, Prox, Trait
-from proxserve.core.operators.matrices.lifting import Eigenvalues, SingularValues, Spectrum
+from proxserve.core.function import Function, Iterative, Prox, Trait
+from proxserve.core.operators.matrices.lifting import (
+    Eigenvalues,
+    SingularValues,
+    Spectrum,
+    as_matrices,
+)
 from proxserve.core.operators.sets.balls import L1Ball
 from proxserve.core.operators.sets.boxes import LinfBall, Nonnegative, SinglePoint
 from proxserve.core.operators.sets.sparse import L0Ball
+from proxserve.core.solvers.correlation import nearest_correlation
 from proxserve.errors import EmptySet
 
 _SET = Trait.SET | Trait.EXACT | Trait.LIGHT
@@ -114,3 +121,32 @@ class Stiefel(_Lifted):
         if shape[0] < shape[-1]:
             sizes = f"{shape[1]} columns of {shape[0]} entries"
             raise EmptySet(f"{sizes} cannot be orthonormal; transpose the point")
+
+
+class Correlation(Set, Iterative):
+    """Correlation matrices. `v` need not be symmetric, and `x` is in the set even if unconverged.
+
+    `tol` bounds the error of the diagonal before it is rescaled to exactly 1.
+    """
+
+    name = "correlation"
+    family = "Matrices"
+    formula = "X is positive semidefinite, with X[i, i] = 1"
+    example = {"v": [[1.0, 1.0, 0.0], [1.0, 1.0, 1.0], [0.0, 1.0, 1.0]]}
+    base_traits = Trait.CONVEX | Trait.SET
+    default_max_iterations = 500
+
+    def check(self, shape: Shape) -> None:
+        Eigenvalues.vector_shape(shape)
+
+    def contains(self, x: Array) -> Mask:
+        diagonals = as_matrices(x).diagonal(axis1=1, axis2=2)
+        unit = (np.abs(diagonals - 1) <= MEMBERSHIP_TOLERANCE).all(axis=1)
+        return np.asarray(unit & PsdCone.model_validate({}).contains(x))
+
+    def project(self, v: Array) -> Prox:
+        solved = [
+            nearest_correlation(m, self.tolerance, self.iteration_limit) for m in as_matrices(v)
+        ]
+        x, reports = zip(*solved, strict=True)
+        return replace(projection(np.reshape(x, v.shape)), reports=reports)

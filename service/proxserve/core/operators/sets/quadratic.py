@@ -63,14 +63,15 @@ class Ellipsoid(Set):
         center = fit(self.center, v.shape[1:], "center").ravel()
         offsets = rows(v) - center
         old = basis.coordinates(offsets)
-        gains = _shrinkage(old, values)
-        new = gains * old
+        roots = np.sqrt(values)
+        spans = _spans(old, roots)
+        new, gains = old / spans / roots, 1 / roots / spans
         outside = (gains < 1).any(axis=1, keepdims=True)
         x = np.where(outside, center + basis.replaced(offsets, old, new, new - old), rows(v))
 
         def derivative(directions: Array) -> Array:
             # The multiplier moves so as to keep x on the boundary, whose normal is A x.
-            normals = values * new * np.sqrt(gains / gains.max(axis=1, keepdims=True))
+            normals = np.sqrt(roots / roots.max()) * (old / spans) / np.sqrt(spans)
             normals = np.where(outside, normals / norms(normals)[:, np.newaxis], 0.0)
             along = basis.coordinates(rows(directions))
             damped = np.sqrt(gains) * along
@@ -80,22 +81,23 @@ class Ellipsoid(Set):
         return projection(x.reshape(v.shape), derivative)
 
 
-def _shrinkage(y: Array, values: Array) -> Array:
-    """1 / (1 + m values), with the least m >= 0 for each point that brings it into the ellipsoid.
+def _spans(y: Array, roots: Array) -> Array:
+    """1 / roots + m roots for each point, with the least m >= 0 that makes |y / spans| <= 1.
 
-    The reciprocal of the point's ellipsoidal norm is concave in m, and nearly linear.
+    The reciprocal of that norm is concave in m, and nearly linear.
     """
-    squared_axes, roots = 1 / values, np.sqrt(values)
-    # No one coordinate may lie outside, which bounds m from below and keeps what follows in range.
-    m = np.maximum(np.abs(y) / roots - squared_axes, 0.0).max(axis=1, keepdims=True)
+    semi_axes, rates = 1 / roots, roots / roots.max()
+    # No one coordinate may exceed 1, which bounds m from below and keeps the squares in range.
+    m = np.maximum((np.abs(y) - semi_axes) / rates, 0.0).max(axis=1, keepdims=True)
     for _ in range(_MOST_NEWTON_STEPS):
-        squares = (y / (1 / roots + m * roots)) ** 2
+        spans = semi_axes + m * rates
+        squares = (y / spans) ** 2
         total = squares.sum(axis=1, keepdims=True)
-        slope = (squares / (squared_axes + m)).sum(axis=1, keepdims=True)
         if not (outside := total > 1 + 8 * EPSILON).any():
             break
+        slope = (squares * rates / spans).sum(axis=1, keepdims=True)
         m = np.where(outside, m + (np.sqrt(total) - 1) * total / slope, m)
-    return np.asarray(squared_axes / (squared_axes + m))
+    return np.asarray(spans)
 
 
 class Graph(Set, Iterative):

@@ -1,6 +1,7 @@
 """Penalties on the differences of neighbouring entries of a vector."""
 
 import math
+import sys
 
 import numpy as np
 
@@ -24,10 +25,12 @@ def require_vector(shape: Shape) -> None:
 
 def variation_prox(v: Array, weights: Array, t: float) -> Prox:
     """The prox of t times the weighted total variation of each flattened point."""
-    x = denoise(rows(v), t * weights)
+    # The product of a step and a weight may have overflowed, and infinity times 0 is NaN.
+    widths = min(t, sys.float_info.max) * weights
+    x = denoise(rows(v), widths)
 
     def derivative(directions: Array) -> Array:
-        joined = (x[:, 1:] == x[:, :-1]) & (t * weights > 0)
+        joined = (x[:, 1:] == x[:, :-1]) & (widths > 0)
         return run_means(rows(directions), joined).reshape(v.shape)
 
     return Prox(x.reshape(v.shape), lambda: variation(x, weights), derivative)

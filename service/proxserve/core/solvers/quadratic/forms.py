@@ -25,8 +25,18 @@ class QuadraticForm(MatrixProblem):
     """One eigendecomposition serves every step. A large sparse matrix is factorised for each."""
 
     @cached_property
+    def _is_sparse_diagonal(self) -> bool:
+        if isinstance(self.matrix, np.ndarray) or self.matrix.nnz > self.matrix.shape[0]:
+            return False
+        return bool(np.count_nonzero(self.matrix.data) == np.count_nonzero(self.matrix.diagonal()))
+
+    @cached_property
     def spectrum(self) -> tuple[Array, Basis]:
         """The non-zero eigenvalues of S, and their vectors."""
+        if self._is_sparse_diagonal:
+            values = self.matrix.diagonal()
+            axes = sparse.eye_array(len(values), format="csc")
+            return values[values != 0], Basis(axes[:, values != 0])
         return self.kept("eigenpairs", lambda: eigenpairs(symmetric_part(dense(self.matrix))))
 
     @property
@@ -41,6 +51,9 @@ class QuadraticForm(MatrixProblem):
         return dots(x, x @ self.matrix / 2 + b)
 
     def _sparse_system(self) -> System | None:
+        if self._is_sparse_diagonal:
+            return None
+
         def analyse() -> tuple[Matrix, float, bool]:
             symmetric = sparse.csr_array(self.matrix / 2 + self.matrix.T / 2)
             excess = abs(symmetric).sum(axis=1) * (1 / 2 - 2 * EPSILON) - symmetric.diagonal()

@@ -1,0 +1,105 @@
+"""Penalties on differences whose prox has no direct algorithm."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Shape, rows
+from proxserve.core.bases import Whole
+from proxserve.core.fields import Flag, Integer, Range, param
+from proxserve.core.function import Iterative, Prox, Trait
+from proxserve.core.numerics.norms import sums
+from proxserve.core.operators.variation.chains import require_vector, variation_prox
+from proxserve.core.run import Report, current_run
+from proxserve.core.solvers.variation.base import Candidate, prox_by_point
+from proxserve.core.solvers.variation.images import Denoising, differences
+from proxserve.core.solvers.variation.trends import TrendFiltering, polynomial_fit
+from proxserve.errors import BadPoint
+
+# Pixels times iterations that pass unnoticed, and the pixels that an iteration's overhead equals.
+_SPARE_WORK, _OVERHEAD = 2_000_000, 2_000
+
+
+class Tv2d(Whole, Iterative):
+    """The total variation of an image, by forward differences that are 0 past the edge.
+
+    `tol` bounds the duality gap as a share of the objective. Without it the bound is 1e-6, and a
+    small image is solved more finely.
+    """
+
+    name = "tv2d"
+    family = "Total variation"
+    formula = "sum(norm((X[i+1, j] - X[i, j], X[i, j+1] - X[i, j])))"
+    example = {"v": [[0.0, 0.2, 3.0], [0.1, 2.8, 3.1], [0.0, 3.0, 2.9]], "step": 0.5}
+    base_traits = Trait.CONVEX | Trait.FINITE
+    default_tol = 1e-6
+
+    isotropic: Flag = param("Whether each norm is Euclidean, or else the sum of magnitudes.", True)
+
+    def check(self, shape: Shape) -> None:
+        if len(shape) != 2:
+            raise BadPoint(f"must be a matrix, but has shape {list(shape)}; tv1d takes a vector")
+
+    def unit_value(self, x: Array) -> Array:
+        down, along = differences(x)
+        return sums(np.hypot(down, along) if self.isotropic else np.abs(down) + np.abs(along))
+
+    def unit_prox(self, v: Array, t: float) -> Prox:
+        asked = self.tol or current_run().tol
+        spare = 0 if asked else _SPARE_WORK // (v[0].size + _OVERHEAD)
+        # In a single row or column the two kinds are the same, and this one is solved in a step.
+        isotropic = self.isotropic and min(v.shape[1:]) > 1
+
+        def solve(image: Array, t: float) -> tuple[Candidate, Report]:
+            return Denoising(image, t, isotropic).solve(self.tolerance, self.iteration_limit, spare)
+
+        return prox_by_point(v, t, _mean, solve)
+
+
+def _mean(image: Array) -> Array:
+    rough = image.mean()
+    return np.asarray(rough + (image - rough).mean())
+
+
+class TrendFilter(Whole, Iterative):
+    """Its prox is piecewise polynomial, of degree `order` - 1. Order 1 is `tv1d`, and is exact.
+
+    `tol` bounds the duality gap as a share of the objective.
+    """
+
+    name = "trend_filter"
+    family = "Total variation"
+    formula = "norm1(diff(x, order))"
+    example = {"v": [0.0, 1.2, 1.9, 3.1, 2.0, 0.9, 0.1], "step": 0.5}
+    base_traits = Trait.CONVEX | Trait.FINITE
+    default_max_iterations = 200
+
+    order: Annotated[Integer, Range(at_least=1, at_most=10)] = param(
+        "How many times to take differences.", 2
+    )
+
+    @property
+    def traits(self) -> Trait:
+        direct = Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
+        return self.base_traits | direct if self.order == 1 else self.base_traits
+
+    def check(self, shape: Shape) -> None:
+        require_vector(shape)
+
+    def unit_value(self, x: Array) -> Array:
+        return np.asarray(np.abs(np.diff(rows(x), self.order)).sum(axis=1))
+
+    def unit_prox(self, v: Array, t: float) -> Prox:
+        if self.order == 1:
+            return variation_prox(v, np.array(1.0), t)
+        if v[0].size <= self.order:
+            reports = [Report("converged", 0, "interior_point")] * len(v)
+            return Prox(v.copy(), lambda: np.zeros(len(v)), reports=reports)
+        current_run().require_entries(6 * (self.order + 2) * v[0].size, "the banded system")
+
+        def solve(vector: Array, t: float) -> tuple[Candidate, Report]:
+            return TrendFiltering(vector, t, self.order).solve(self.tolerance, self.iteration_limit)
+
+        flat = prox_by_point(rows(v), t, lambda y: polynomial_fit(y, self.order), solve)
+        return replace(flat, x=flat.x.reshape(v.shape))

@@ -1,0 +1,1 @@
+"""Minimise t * sum(size of each difference of x) + |x - v|^2 / 2, to a duality gap."""

@@ -1,0 +1,130 @@
+"""Total variation, trend filtering, and the cones of ordered entries."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from proxserve.core.run import Run
+from proxserve.errors import InvalidInput
+from tests.support import agrees_with_cvxpy, answer, evaluate, prox
+
+RNG = np.random.default_rng(3)
+V = RNG.normal(size=14).cumsum() * 3
+EDGES = RNG.choice([0.0, 0.3, 2.0], 13)
+IMAGE = 4 * RNG.normal(size=(5, 6))
+PLACES = np.linspace(0, 1, 3000)
+NOISY = np.sin(9 * PLACES) + RNG.normal(size=3000) / 5
+
+
+def image_variation(x, order):
+    down = cp.vstack([x[1:] - x[:-1], np.zeros((1, x.shape[1]))])
+    along = cp.hstack([x[:, 1:] - x[:, :-1], np.zeros((x.shape[0], 1))])
+    return cp.sum(cp.norm(cp.vstack([cp.vec(down, "C"), cp.vec(along, "C")]), order, axis=0))
+
+
+@pytest.mark.parametrize(
+    ("name", "definition", "v", "parameters"),
+    [
+        ("tv1d", cp.tv, V, {}),
+        ("tv1d", lambda x: EDGES @ cp.abs(cp.diff(x)), V, {"edge_weights": EDGES}),
+        ("fused_lasso", lambda x: cp.norm1(x) / 2 + 2 * cp.tv(x), V, {"l1": 0.5, "tv": 2}),
+        ("tv2d", lambda x: image_variation(x, 2), IMAGE, {}),
+        ("tv2d", lambda x: image_variation(x, 1), IMAGE, {"isotropic": False}),
+        ("tv2d", lambda x: cp.tv(x[0]), V[np.newaxis], {}),
+        *(
+            ("trend_filter", lambda x, k=k: cp.norm1(cp.diff(x, k)), V, {"order": k})
+            for k in (1, 2, 3, 5)
+        ),
+        ("isotonic", lambda x: [cp.diff(x) >= 0], V, {}),
+        ("isotonic", lambda x: [cp.diff(x) <= 0], V, {"increasing": False}),
+        ("consensus", lambda x: [x[1:] == x[:-1]], IMAGE, {}),
+    ],
+)
+def test_agrees_with_cvxpy(name, definition, v, parameters):
+    agrees_with_cvxpy(name, definition, v, **parameters)
+
+
+def assert_optimal(v, x, weights, order=1, tol=1e-9):
+    """The sums of x - v are within the weights, and meet them wherever x bends."""
+    dual = v - x
+    for _ in range(order):
+        dual = -np.cumsum(dual)
+        assert abs(dual[-1]) <= tol * max(np.abs(dual).max(), 1)
+        dual = dual[:-1]
+    bends = np.diff(x, order)
+    slack = tol * np.maximum(weights, 1)
+    assert (np.abs(dual) <= weights + slack).all()
+    assert (np.abs(dual - weights * np.sign(bends)) <= slack)[np.abs(bends) > 1e-12].all()
+
+
+@pytest.mark.parametrize("v", [NOISY, np.sort(NOISY), PLACES, -(PLACES**2), np.rint(5 * NOISY)])
+@pytest.mark.parametrize(
+    "weights", [0.01, 1.0, 100.0, RNG.uniform(1, 2, 2999), RNG.choice([0, 1, 1e30], 2999)]
+)
+def test_tv1d_is_optimal_on_rough_and_smooth_data(v, weights):
+    assert_optimal(v, prox("tv1d", v, edge_weights=weights)["x"], weights)
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e307])
+def test_tv1d_at_the_ends_of_the_range(scale):
+    v = np.array([[0, 5, 0], [16, 16, -16]]) * [[1], [scale]]
+    x = prox("tv1d", v, step=scale, batch=True)["x"]
+    assert_allclose(
+        x, [[5 / 3] * 3 if scale > 1 else [scale, 5, scale], np.array([15.5, 15.5, -15]) * scale]
+    )
+
+
+@pytest.mark.parametrize(("order", "step"), [(2, 1.0), (2, 1e4), (3, 1e5)])
+def test_trend_filter_is_optimal_on_a_long_vector(order, step):
+    reply = prox("trend_filter", NOISY, order=order, step=step)
+    assert reply["converged"]
+    assert_optimal(NOISY, reply["x"], step, order, tol=1e-6)
+
+
+def test_a_huge_step_leaves_the_trend():
+    assert_allclose(prox("tv1d", V, step=1e150)["x"], V.mean(), rtol=1e-14)
+    assert_allclose(prox("tv2d", IMAGE, step=1e150)["x"], IMAGE.mean(), rtol=1e-14)
+    reply = prox("trend_filter", NOISY, order=3, step=1e150)
+    assert_allclose(reply["x"], np.polyval(np.polyfit(PLACES, NOISY, 2), PLACES), atol=1e-13)
+    assert reply["value"] == 0
+
+
+@pytest.mark.parametrize(("name", "v"), [("tv1d", V), ("tv2d", IMAGE), ("trend_filter", V)])
+def test_a_tiny_step_leaves_the_point(name, v):
+    reply = prox(name, v, step=1e-150)
+    assert_array_equal(reply["x"], v)
+    assert_allclose(reply["envelope"], evaluate(name, v), rtol=1e-13)
+
+
+@pytest.mark.parametrize(("name", "v"), [("tv2d", IMAGE), ("trend_filter", V)])
+def test_an_offset_changes_nothing(name, v):
+    assert_allclose(prox(name, v + 1e9)["x"] - 1e9, prox(name, v)["x"], atol=1e-5)
+
+
+@pytest.mark.parametrize(("name", "v"), [("tv2d", NOISY.reshape(50, 60)), ("trend_filter", NOISY)])
+def test_iterations_stop_at_their_limits(name, v):
+    assert prox(name, v, max_iterations=1)["stopped"] == "max_iterations"
+    assert answer(f"/prox/{name}", {"v": v}, Run(deadline=0.0))["stopped"] == "time_limit"
+
+
+def test_consensus_is_exact_on_equal_rows_and_huge_entries():
+    assert_array_equal(prox("consensus", [0.1] * 7)["x"], [0.1] * 7)
+    assert_allclose(prox("consensus", [1.5e308, 1.5e308, -1.5e308])["x"], 0.5e308)
+
+
+@pytest.mark.parametrize(
+    ("name", "v", "parameters", "field"),
+    [
+        ("tv1d", IMAGE, {}, "v"),
+        ("tv1d", V, {"edge_weights": np.ones(14)}, "edge_weights"),
+        ("tv1d", V, {"edge_weights": -1}, "edge_weights"),
+        ("tv2d", V, {}, "v"),
+        ("trend_filter", V, {"order": 0}, "order"),
+        ("isotonic", IMAGE, {}, "v"),
+    ],
+)
+def test_bad_input_names_its_field(name, v, parameters, field):
+    with pytest.raises(InvalidInput) as refusal:
+        prox(name, v, **parameters)
+    assert refusal.value.path == (field,)
