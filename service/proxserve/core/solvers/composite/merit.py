@@ -1,0 +1,158 @@
+"""The smooth function that line searches and Newton steps work on.
+
+It is the objective, with each non-smooth term replaced by its Moreau envelope tilted by a
+multiplier. That is the augmented Lagrangian, whose minimum never exceeds the problem's.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from proxserve.core.arrays import Array
+from proxserve.core.function import Trait
+from proxserve.core.run import current_run
+from proxserve.core.solvers.composite.normal_equations import NormalEquations, cholesky
+from proxserve.core.solvers.composite.problem import Problem, Tangent, largest
+
+ROUNDING = 1e-14
+"""The share of a value's magnitude that may be noise."""
+
+# Writing out a Hessian that is known only as a map takes one product for each entry of x.
+_LARGEST_WRITTEN_OUT = 500
+_MOST_WRITTEN_ENTRIES = 10**7
+_MOST_TRIALS = 60
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    x: Array
+    value: float
+    magnitude: float
+    """The sum of the magnitudes of the terms that make up `value`."""
+    gradient: Array
+    tangents: Sequence[Tangent]
+
+
+@dataclass(frozen=True, slots=True)
+class Smoothing:
+    multiplier: Array
+    step: float
+
+
+@dataclass(frozen=True)
+class Merit:
+    equations: NormalEquations
+    smoothings: Mapping[int, Smoothing] = field(default_factory=dict)
+    """One for each non-smooth block, by its index."""
+
+    @property
+    def problem(self) -> Problem:
+        return self.equations.problem
+
+    def at(self, x: Array) -> Sample | None:
+        """None outside the domain."""
+        if not np.isfinite(x).all():
+            return None
+        values, tangents = [], []
+        for index, block in enumerate(self.problem.blocks):
+            u = block.argument(x)
+            if smoothing := self.smoothings.get(index):
+                tangent = block.prox(u + smoothing.step * smoothing.multiplier, smoothing.step)
+                slope = (smoothing.multiplier + tangent.y) / 2
+                values.append(tangent.value() + float(slope @ (u - tangent.z)))
+            else:
+                values.append(block.value(u))
+                if not math.isfinite(values[-1]):
+                    return None
+                tangent = block.tangent(u)
+            tangents.append(tangent)
+        gradient = self.problem.adjoint([tangent.y for tangent in tangents])
+        if not math.isfinite(sum(values) + largest(gradient)):
+            return None
+        return Sample(x, sum(values), sum(map(abs, values)), gradient, tangents)
+
+    def newton_step(self, here: Sample, reach: float) -> Array:
+        """A direction of descent, damped to at most about `reach` times the size of x."""
+        equations, gradient = self.equations, here.gradient
+        length = max(self.problem.length(here.x), self.problem.least_length)
+        damping = largest(gradient) / (reach * length)
+        curvatures = [tangent.curvature() for tangent in here.tangents]
+        weights = [w for w in curvatures if not callable(w)]
+        all_diagonal = len(weights) == len(curvatures)
+        if all_diagonal and equations.form != "iterative" and all(w.min() >= 0 for w in weights):
+            step = equations.factor(weights, damping).solve(-gradient)
+        elif can_write_out(self.problem):
+            hessian = equations.written_out(curvatures) + damping * np.eye(len(gradient))
+            if self.problem.convex or not np.isfinite(hessian).all():
+                step = cholesky(hessian).solve(-gradient)
+            else:
+                step = _step_past_saddles(hessian, gradient, length)
+        else:
+            step = equations.iterative(curvatures, damping, tol=1e-4, max_iterations=200)(-gradient)
+        if np.isfinite(step).all() and step.any() and step @ gradient <= 0:
+            return step
+        return -gradient * (length / (largest(gradient) or 1.0))
+
+    def search(self, here: Sample, step: Array, flatness: float) -> Sample | None:
+        """A lower point along `step`, if possible with `flatness` times the slope or less.
+
+        Near a minimum values differ by less than their rounding, so slopes lead the search.
+        """
+        descent = float(step @ here.gradient)
+        low, high, low_slope, high_slope = 0.0, math.inf, descent, math.nan
+        found, length = None, 1.0
+        for _ in range(_MOST_TRIALS):
+            x = here.x + length * step
+            if np.array_equal(x, (found or here).x) or current_run().expired():
+                break
+            there = self.at(x)
+            slope = float(step @ there.gradient) if there else math.nan
+            ceiling = here.value + 1e-4 * length * descent + ROUNDING * here.magnitude
+            lower = there and (there.value <= ceiling or (self.problem.convex and slope <= 0))
+            if lower and abs(slope) <= -flatness * descent:
+                return there
+            if lower and slope < 0:
+                found, low, low_slope = there, length, slope
+            else:
+                found = found or (there if lower else None)
+                high, high_slope = length, slope
+            length = _next_length(low, low_slope, high, high_slope)
+        return found
+
+
+def _next_length(low: float, low_slope: float, high: float, high_slope: float) -> float:
+    """Where the slope would vanish if it were linear, kept well inside the bracket."""
+    if high == math.inf:
+        return 4 * low
+    if low > 0 and high > 8 * low:
+        return math.sqrt(low * high)
+    share = low_slope / (low_slope - high_slope) if high_slope > 0 else 0.25
+    return low + (high - low) * min(max(share, 0.1 if low else 0.01), 0.9)
+
+
+def _step_past_saddles(hessian: Array, gradient: Array, length: float) -> Array:
+    """Newton's step with every curvature made positive, and a move down the most negative."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    slopes = gradient @ axes
+    noise = ROUNDING * largest(curvatures)
+    moves = -slopes / np.maximum(np.abs(curvatures), noise)
+    if curvatures[0] < -1e4 * noise:
+        moves[0] += math.copysign(1e-3 * length, moves[0])
+    return np.asarray(axes @ moves)
+
+
+def can_write_out(problem: Problem) -> bool:
+    size = len(problem.units)
+    opaque = (len(block.offset) for block in problem.blocks if not block.has(Trait.ENTRYWISE))
+    return size <= _LARGEST_WRITTEN_OUT and size * max(opaque, default=0) <= _MOST_WRITTEN_ENTRIES
+
+
+def has_exact_newton_steps(equations: NormalEquations) -> bool:
+    """Whether every curvature is known, and a Newton step comes from a factorisation."""
+    blocks = equations.problem.blocks
+    if not all(block.has(Trait.SMOOTH) or block.has(Trait.DERIVATIVE) for block in blocks):
+        return False
+    entrywise = all(block.has(Trait.ENTRYWISE) for block in blocks)
+    return (entrywise and equations.form != "iterative") or can_write_out(equations.problem)

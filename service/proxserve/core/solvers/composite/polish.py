@@ -1,0 +1,59 @@
+"""Finishes what ADMM began, by solving the augmented Lagrangian's subproblems with Newton steps.
+
+ADMM minimises that function one block at a time, which crawls on ill-conditioned and piecewise
+linear problems. With the Jacobian of each prox it can be minimised over all blocks at once.
+"""
+
+import math
+from collections.abc import Iterator
+
+from proxserve.core.solvers.composite.merit import Merit, Sample, Smoothing
+from proxserve.core.solvers.composite.normal_equations import NormalEquations
+from proxserve.core.solvers.composite.problem import Iterate, norm
+
+_MOST_ROUNDS = 40
+_MOST_NEWTON_STEPS = 50
+_SHRINK = 4.0
+# A shorter step magnifies the rounding in z until it swamps y.
+_LEAST_SHARE = 1e-7
+
+
+def polish(equations: NormalEquations, start: Iterate) -> Iterator[Iterate]:
+    """It gives up once Newton steps fail to solve a subproblem twice running."""
+    x, tangents = start.x, start.tangents
+    share, previous, failures = 1.0, math.inf, 0
+    for _ in range(_MOST_ROUNDS):
+        smoothings = {
+            i: Smoothing(tangents[i].y, share * start.tangents[i].step)
+            for i in equations.problem.nonsmooth
+        }
+        merit = Merit(equations, smoothings)
+        if (here := merit.at(x)) is None:
+            return
+        solved = False
+        for _ in range(_MOST_NEWTON_STEPS):
+            step = merit.newton_step(here, reach=10.0)
+            solved = -float(step @ here.gradient) <= 0.01 * _multiplier_move(merit, here) ** 2
+            if (there := merit.search(here, step, flatness=0.3)) is None:
+                break
+            here = there
+            yield Iterate(here.x, here.tangents, costly=True)
+            if solved:
+                break
+        failures = 0 if solved else failures + 1
+        if failures == 2:
+            return
+        x, tangents = here.x, here.tangents
+        violation = _multiplier_move(merit, here) * math.sqrt(share)
+        if solved and violation > previous / 10:
+            share = max(share / _SHRINK, _LEAST_SHARE)
+        previous = violation
+
+
+def _multiplier_move(merit: Merit, here: Sample) -> float:
+    """How far an update would move the multipliers. A subproblem needs no more accuracy."""
+    moves = (
+        norm(here.tangents[i].y - smoothing.multiplier) * math.sqrt(smoothing.step)
+        for i, smoothing in merit.smoothings.items()
+    )
+    return math.hypot(*moves)

@@ -1,0 +1,160 @@
+"""Finds a problem's own units, so that neither the work nor the verdict depends on the caller's.
+
+The matrices give the proportions between entries. The functions are opaque, so the size of x and
+of the objective come from probing their values.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from proxserve.core.arrays import Array, Matrix
+from proxserve.core.function import Trait
+from proxserve.core.run import current_run
+from proxserve.core.solvers.composite.problem import Block, Problem, largest, signs
+from proxserve.core.solvers.composite.terms import FlatTerm
+
+_SWEEPS = 4
+_MOST_LEVELS = 8  # each distinct unit among a term's rows costs a call of its prox
+_WIDEST_EXPONENT = 1000
+
+
+def scaled(terms: Sequence[FlatTerm], x0: Array) -> Problem:
+    """The start x0 sets a scale only where the terms have none."""
+    columns, rows = _equilibrate(terms, len(x0))
+    lengths = _lengths(terms, rows) or [largest(x0 / columns) or 1.0]
+    length = _power_of_two(np.exp2(np.median(np.log2(lengths))))
+    columns, rows = columns * length, [units * length for units in rows]
+    variation = sum(map(_variation, terms, rows)) / len(x0)
+    energy = _power_of_two(variation) if variation > 0 else length
+    blocks = [
+        Block(term, _rescaled(term.matrix, units, columns), term.offset / units, units, energy)
+        for term, units in zip(terms, rows, strict=True)
+    ]
+    return Problem(blocks, columns, energy, min(lengths) / length)
+
+
+def _power_of_two(number: float) -> float:
+    return float(np.exp2(np.clip(np.rint(np.log2(number)), -_WIDEST_EXPONENT, _WIDEST_EXPONENT)))
+
+
+def _rescaled(matrix: Matrix | None, rows: Array, columns: Array) -> Matrix:
+    if matrix is None:
+        return columns / rows
+    if isinstance(matrix, np.ndarray):
+        return matrix * columns / rows[:, np.newaxis]
+    entries = sparse.csr_array(matrix, copy=True)
+    entries.data *= columns[entries.indices]
+    entries.data /= np.repeat(rows, np.diff(entries.indptr))
+    return entries
+
+
+def _equilibrate(terms: Sequence[FlatTerm], size: int) -> tuple[Array, list[Array]]:
+    """Units for x and for each Kx + b, in which columns and rows have norms near 1."""
+    matrices = {term.index: term.matrix for term in terms if term.matrix is not None}
+    peaks = {i: float(abs(matrix).max()) or 1.0 for i, matrix in matrices.items()}
+    squares = {i: (matrix / peaks[i]) ** 2 for i, matrix in matrices.items()}
+    free_rows = {term.index for term in terms if _scales_by_row(term)}
+
+    def row_squares(i: int, columns: Array) -> Array:
+        sums = _filled(squares[i] @ columns**2)
+        return sums if i in free_rows else np.full(len(sums), sums.mean())
+
+    columns = np.ones(size)
+    for _ in range(_SWEEPS if squares else 0):
+        sums = sum((1 / row_squares(i, columns)) @ squares[i] for i in squares)
+        columns = _filled(np.asarray(sums)) ** -0.5
+        columns /= np.median(columns)
+    columns = _few_levels(columns)
+
+    def row_units(term: FlatTerm) -> Array:
+        if term.matrix is not None:
+            return _few_levels(peaks[term.index] * np.sqrt(row_squares(term.index, columns)))
+        return columns if Trait.ENTRYWISE in term.traits else np.ones(size)
+
+    return columns, [row_units(term) for term in terms]
+
+
+def _scales_by_row(term: FlatTerm) -> bool:
+    # A smooth loss has the same curvature on each row whatever the row's norm.
+    return Trait.ENTRYWISE in term.traits and Trait.SMOOTH not in term.traits
+
+
+def _filled(sums: Array) -> Array:
+    """Empty rows and columns have no scale of their own, and take a typical one."""
+    known = (sums > 1e-300) & (sums < 1e300)
+    return np.where(known, sums, np.median(sums[known]) if known.any() else 1.0)
+
+
+def _few_levels(scales: Array) -> Array:
+    """The scales rounded to a few powers of two, at least a factor of 8 apart."""
+    exponents = np.log2(scales)
+    middle = np.rint(np.median(exponents))
+    width = max(3, np.ceil(np.ptp(exponents) / _MOST_LEVELS))
+    return np.asarray(np.exp2(middle + width * np.rint((exponents - middle) / width)))
+
+
+def _lengths(terms: Sequence[FlatTerm], rows: Sequence[Array]) -> list[float]:
+    """How far from x = 0 each term has a feature, for the terms that have one."""
+    pulls, walls = [], []
+    for term, units in zip(terms, rows, strict=True):
+        centre = term.value(term.offset)
+        if not math.isfinite(centre):
+            nearest = term.prox(term.offset, 0.0).x.ravel()
+            pulls.append(float(np.abs((nearest - term.offset) / units).mean()))
+        elif Trait.SET in term.traits:
+            walls.append((term, units))
+        else:
+            pulls.append(_bend(term, units, centre))
+    # A constraint that holds at 0 may be far from mattering, so it is the last resort.
+    found = [length for length in pulls if 0 < length < math.inf]
+    return found or [length for term, units in walls if (length := _bend(term, units, 0.0))]
+
+
+def _bend(term: FlatTerm, units: Array, centre: float) -> float:
+    """The distance at which the term stops looking affine; 0 if it always or never does."""
+    direction = units * signs(len(units))
+
+    def second_difference(exponent: int) -> tuple[float, float]:
+        move = np.ldexp(direction, exponent)
+        ahead, behind = term.value(term.offset + move), term.value(term.offset - move)
+        return abs(ahead + behind - 2 * centre), abs(ahead - behind)
+
+    def bent(exponent: int) -> bool:
+        second, first = second_difference(exponent)
+        return not math.isfinite(second) or second > first / 4 + 1e-6 * abs(centre)
+
+    exponent = _threshold(bent)
+    # A kink or a parabola at the centre is bent at every scale, until its value underflows.
+    if exponent is None or second_difference(exponent)[0] < 1e-305:
+        return 0.0
+    return math.ldexp(1.0, exponent)
+
+
+def _threshold(holds: Callable[[int], bool]) -> int | None:
+    """Where a predicate on exponents turns true, by galloping from 0 and then bisecting."""
+    at_zero = holds(0)
+    near, far = 0, -4 if at_zero else 4
+    while holds(far) == at_zero:
+        if abs(far) > 512 or current_run().expired():
+            return None
+        near, far = far, far * 12 if abs(far) < 64 else far * 2
+    while abs(far - near) > 1:
+        middle = (near + far) // 2
+        near, far = (middle, far) if holds(middle) == at_zero else (near, middle)
+    return max(near, far)
+
+
+def _variation(term: FlatTerm, units: Array) -> float:
+    """How much the term changes when its argument moves by about one unit."""
+    if Trait.SET in term.traits:
+        return 0.0
+    mixed = signs(len(units))
+    for moves in ((0.0, mixed, -mixed), (1.0, 2.0, -1.0, -2.0)):
+        values = np.array([term.value(term.offset + move * units) for move in moves])
+        finite = values[np.isfinite(values)]
+        if len(finite) > 1 and np.ptp(finite) > 0:
+            return float(np.ptp(finite))
+    return 0.0

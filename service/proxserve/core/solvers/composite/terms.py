@@ -1,0 +1,102 @@
+"""A request's terms, fitted to the shape of x and restated on flat vectors."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from proxserve.core.arrays import Array, Matrix, Shape, as_matrix, fit
+from proxserve.core.function import Function, LinearMap, Prox, Term, Trait
+from proxserve.core.run import current_run
+from proxserve.errors import BadPoint, InvalidInput, located
+
+
+@dataclass(frozen=True)
+class FlatTerm:
+    """f(Kx + b), where x and Kx + b are flat, and f sees the latter in `shape`."""
+
+    index: int
+    function: Function
+    traits: Trait
+    matrix: Matrix | None
+    offset: Array
+    shape: Shape
+
+    def argument(self, x: Array) -> Array:
+        return np.asarray(self.linear(x) + self.offset)
+
+    def linear(self, x: Array) -> Array:
+        """K times a vector, or times each row of a matrix."""
+        return x if self.matrix is None else np.asarray(self.matrix @ x.T).T
+
+    def adjoint(self, y: Array) -> Array:
+        return y if self.matrix is None else np.asarray(y @ self.matrix)
+
+    def value(self, u: Array) -> float:
+        with _blamed(self.index):
+            return float(self.function.value(self._points(u))[0])
+
+    def prox(self, u: Array, step: float) -> Prox:
+        with _blamed(self.index):
+            return self.function.prox(self._points(u), step)
+
+    def gradient(self, u: Array) -> Array:
+        with _blamed(self.index):
+            return self.function.gradient(self._points(u)).ravel()
+
+    def hessian(self, u: Array) -> LinearMap:
+        """A map of a direction, or of each row of a matrix."""
+        with _blamed(self.index):
+            product = self.function.hessian(self._points(u))
+        return lambda directions: product(self._points(directions)).reshape(directions.shape)
+
+    def _points(self, u: Array) -> Array:
+        return np.ascontiguousarray(u).reshape(-1, *self.shape)
+
+
+@contextmanager
+def _blamed(index: int) -> Iterator[None]:
+    """Point a failure at a term's function, even one about the shape that it is given."""
+    with located("terms", index, "function"):
+        try:
+            yield
+        except BadPoint as failure:
+            raise InvalidInput(f"its argument {failure.detail}") from None
+
+
+def flatten(terms: Sequence[Term], shape: Shape) -> list[FlatTerm]:
+    """Check the terms against an x of this shape."""
+    return [_flat_term(index, term, shape) for index, term in enumerate(terms)]
+
+
+def _flat_term(index: int, term: Term, shape: Shape) -> FlatTerm:
+    given = np.zeros(()) if term.offset is None else term.offset
+    matrix = None
+    with located("terms", index):
+        if term.matrix is not None:
+            matrix, shape = _acting_on(term.matrix, shape)
+            # An offset that is a matrix is the one way to ask for Kx as a matrix.
+            if len(shape) == 1 and given.size == shape[0] and given.squeeze().ndim > 1:
+                shape = given.shape
+        offset = fit(given, shape, "offset").ravel()
+    with _blamed(index):
+        term.function.check(shape)
+    return FlatTerm(index, term.function, term.function.traits, matrix, offset, shape)
+
+
+def _acting_on(matrix: Matrix, shape: Shape) -> tuple[Matrix, Shape]:
+    """K as a map of the flattened x, and the shape of Kx."""
+    size = math.prod(shape)
+    if matrix.ndim == 2 and matrix.shape[1] == shape[0] != size:
+        columns = size // shape[0]
+        stored = sparse.csr_array(matrix)
+        entries = max(stored.nnz, matrix.shape[0]) * columns
+        current_run().require_entries(entries, "the matrix, once for each column of x,", "matrix")
+        repeated = sparse.kron(stored, sparse.eye_array(columns), format="csr")
+        return repeated, (matrix.shape[0], *shape[1:])
+    matrix = as_matrix(matrix, "matrix", width=size)
+    current_run().require_entries(matrix.shape[0], "Kx", "matrix")
+    return matrix, (matrix.shape[0],)

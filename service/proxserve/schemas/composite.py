@@ -1,0 +1,139 @@
+"""`/solve/composite`."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from proxserve.core.arrays import Array, Shape, fit
+from proxserve.core.fields import (
+    EmptyIsAbsent,
+    Integers,
+    Listed,
+    Numbers,
+    OptionalNumbers,
+    Range,
+    Unboxed,
+    param,
+)
+from proxserve.core.function import Iterative, Term, Trait
+from proxserve.core.run import current_run
+from proxserve.core.solvers.composite.driver import minimize
+from proxserve.core.solvers.composite.methods import MethodName, require_applies
+from proxserve.core.solvers.composite.terms import FlatTerm, flatten
+from proxserve.errors import InvalidInput
+from proxserve.schemas.base import (
+    Computation,
+    Convergence,
+    ReplyArray,
+    ReplyNumber,
+    convergence,
+    described,
+)
+
+_MOST_AXES = 8
+
+
+class CompositeResiduals(TypedDict):
+    primal: Annotated[ReplyNumber, described("The relative violation of the constraints.")]
+    dual: Annotated[ReplyNumber, described("The sum of K'y, relative to its parts.")]
+    gap: Annotated[ReplyNumber, described("What the primal residual costs, in relative terms.")]
+
+
+class HistoryEntry(TypedDict):
+    iteration: int
+    objective: Annotated[ReplyNumber, described("The objective, counting constraints as met.")]
+    residual: Annotated[ReplyNumber, described("The largest of the residuals.")]
+
+
+class CompositeReply(Convergence):
+    x: Annotated[ReplyArray, described("The minimiser, or the best point found.")]
+    objective: Annotated[ReplyNumber, described('The sum at `x`; "inf" if a constraint is unmet.')]
+    convex: Annotated[bool, described("If false, `converged` means only that `x` is stationary.")]
+    multipliers: Annotated[list[ReplyArray], described("A subgradient y of each term's function.")]
+    residuals: CompositeResiduals
+    history: Annotated[list[HistoryEntry], described("At most 100 checks, spread over the run.")]
+
+
+class CompositeRequest(Computation, Iterative):
+    """Minimise a sum of terms f(Kx + b), where each f is any function or set in the catalogue."""
+
+    path = "/solve/composite"
+    summary = "Minimise a sum of terms"
+    example = {
+        "terms": [
+            {
+                "function": {"operator": "l2_squared"},
+                "matrix": [[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]],
+                "offset": [-1.0, -2.0, -4.0],
+            },
+            {"function": {"operator": "l1", "weight": 0.5}},
+        ],
+        "shape": [2],
+    }
+    reply = CompositeReply
+    default_tol = 1e-7
+    default_max_iterations = 50_000
+
+    terms: Annotated[list[Term], Listed, Field(min_length=1)] = param("The terms f(Kx + b).")
+    x0: OptionalNumbers = param("The start, which also gives the shape of x. Zero if absent.", None)
+    shape: Annotated[Annotated[Integers, Range(at_least=1)] | None, EmptyIsAbsent] = param(
+        "The shape of x, where neither `x0` nor a matrix gives it.", None
+    )
+    method: Annotated[MethodName, Unboxed] = param("`auto` picks from the terms' traits.", "auto")
+    multipliers: Annotated[list[Numbers] | None, EmptyIsAbsent] = param(
+        "Those of an earlier reply, which with `x0` make a full warm start.", None
+    )
+
+    def compute(self) -> CompositeReply:
+        shape = self._shape()
+        terms = flatten(self.terms, shape)
+        require_applies(self.method, terms)
+        x0 = fit(np.zeros(()) if self.x0 is None else self.x0, shape, "x0").ravel()
+        solution = minimize(
+            terms, x0, self._multipliers(terms), self.method, self.tolerance, self.iteration_limit
+        )
+        pairs = zip(solution.multipliers, terms, strict=True)
+        return {
+            "x": solution.x.reshape(shape),
+            "objective": sum(solution.values),
+            "convex": all(Trait.CONVEX in term.traits for term in terms),
+            "multipliers": [y.reshape(term.shape) for y, term in pairs],
+            "residuals": solution.residuals,
+            "history": solution.history,
+            **convergence(solution.report),
+        }
+
+    def _shape(self) -> Shape:
+        if self.shape is not None:
+            if self.shape.size > _MOST_AXES:
+                raise InvalidInput(f"must list at most {_MOST_AXES} sizes", "shape")
+            shape = tuple(self.shape.ravel().tolist())
+        elif self.x0 is not None:
+            shape = self.x0.shape or (1,)
+        else:
+            matrices = (term.matrix for term in self.terms if term.matrix is not None)
+            shape = next((matrix.shape[1:] for matrix in matrices if matrix.ndim == 2), ())
+            if not shape:
+                raise InvalidInput("is required where neither x0 nor a matrix gives it", "shape")
+        # Each term keeps vectors of its own, so the work grows with the two together.
+        direct = sum(term.matrix is None for term in self.terms)
+        entries = math.prod(shape) * max(direct, 1)
+        current_run().require_entries(entries, "x, once for each term with no matrix,", "shape")
+        return shape
+
+    def _multipliers(self, terms: list[FlatTerm]) -> list[Array] | None:
+        if self.multipliers is None:
+            return None
+        if len(self.multipliers) != len(terms):
+            counts = f"{len(self.multipliers)} arrays, but there are {len(terms)} terms"
+            raise InvalidInput(f"has {counts}", "multipliers")
+        flat = []
+        for y, term in zip(self.multipliers, terms, strict=True):
+            if y.size != len(term.offset):
+                sizes = f"{y.size} entries, but its term has {len(term.offset)}"
+                raise InvalidInput(f"has {sizes}", "multipliers", term.index)
+            flat.append(y.ravel())
+        return flat
