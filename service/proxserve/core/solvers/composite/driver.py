@@ -23,6 +23,7 @@ MOST_HISTORY = 100
 _CHECK_EVERY = 10
 _PATIENCE = 200  # checks without progress, before giving up
 _MOST_RECEDING = 8
+_VANISHING = 1e-20
 _FARTHEST = 1e30  # times the problem's own length; beyond it x is running away
 _SEARCH_FOR_DOMAIN = 1000
 
@@ -150,7 +151,10 @@ class _Watch:
         found = measure(self._problem, iterate, self._tol)
         self._record(found)
         verdict = None
-        if found.residual <= self._tol and (last or self._iterations >= self._next_challenge):
+        # An objective that fades to 0 never meets a relative tolerance, so look at why it does.
+        vanishing = found.primal <= self._tol and 0 < found.objective < _VANISHING
+        due = last or self._iterations >= self._next_challenge
+        if due and (found.residual <= self._tol or vanishing):
             verdict = self._verdict(found)
         if verdict == "converged" or self.best is None or self._is_better(found, self.best):
             self.best, self._method = found, method
@@ -163,9 +167,9 @@ class _Watch:
         # A challenge that the deadline cut short proves nothing.
         if self._run.expired():
             return "time_limit"
-        if objection is None:
+        if objection is None and found.residual <= self._tol:
             return "converged"
-        # Following a tail much further would lose it in rounding, where it looks like a minimum.
+        # A tail may yet turn, so it is followed some way before giving up.
         self._receding += objection == "receding"
         if not found.iterate.costly:
             self._next_challenge = self._iterations + self._iterations // 10

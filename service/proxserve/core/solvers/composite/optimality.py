@@ -19,11 +19,11 @@ from proxserve.core.solvers.composite.problem import (
     Block,
     Iterate,
     Problem,
-    Tangent,
     largest,
     signs,
     times,
 )
+from proxserve.core.solvers.composite.tails import fades, underflowed, with_tails_raised
 
 Objection = Literal["improvable", "receding"]
 
@@ -75,7 +75,7 @@ def _measure(
             gap += abs(value - at_z - float(y @ (u - tangent.z)))
         objective += value
         imbalance += block.adjoint(y)
-        reach = length + np.abs(tangent.z)
+        reach = length + np.abs(block.offset)
         unresolved += ROUNDING * float(np.abs(y) @ reach)
         if block.has(Trait.SMOOTH):
             move = _blur(tol) * reach
@@ -85,7 +85,7 @@ def _measure(
             y = np.abs(y) + change / tol
         elif not (resting or block.has(Trait.SET)):
             # A prox reports any slope below this as 0.
-            doubt += _EPSILON * min(largest(tangent.z), length) / tangent.step
+            doubt += _EPSILON * largest(tangent.z) / tangent.step
         force += block.adjoint_bound(y)
     slack = tol * abs(objective) + unresolved
     dual = _ratio(largest(imbalance) + doubt, largest(force))
@@ -144,18 +144,27 @@ def _at_rest(problem: Problem, x: Array, iterate: Iterate, tol: float) -> Iterat
 def challenge(equations: NormalEquations, found: Measure) -> Objection | None:
     """What a Newton step on the augmented Lagrangian has against an iterate."""
     problem, tangents = equations.problem, found.iterate.tangents
-    # A constraint must be stiff enough to hold against a concave term.
-    share = 1.0 if problem.convex else 1e-3
-    smoothings = {i: Smoothing(tangents[i].y, share * tangents[i].step) for i in problem.nonsmooth}
+    smoothings = {
+        i: Smoothing(tangents[i].y, _smoothing_step(problem, found, tangents[i].step))
+        for i in problem.nonsmooth
+    }
     merit = Merit(equations, smoothings)
     if (here := merit.at(found.iterate.x)) is None:
         return "improvable"
-    if not any(tangent.y.any() for tangent in here.tangents) and _underflowed(problem, here.x):
+    if not any(tangent.y.any() for tangent in here.tangents) and underflowed(problem, here.x):
         return "receding"
-    step = merit.newton_step(here, reach=1e8)
-    if any(_fades(b, t, step) for b, t in zip(problem.blocks, here.tangents, strict=True)):
+    step = merit.newton_step(with_tails_raised(problem, here), reach=1e8)
+    if any(fades(b, t, step) for b, t in zip(problem.blocks, here.tangents, strict=True)):
         return "receding"
     return "improvable" if _improves(merit, here, step, found.slack) else None
+
+
+def _smoothing_step(problem: Problem, found: Measure, step: float) -> float:
+    """Soft enough not to drown other curvature, but stiff enough to hold a concave term."""
+    if not problem.convex:
+        return step / 1e3
+    slope = max(largest(tangent.y) for tangent in found.iterate.tangents)
+    return max(step, min(1e-2 * problem.length(found.x) / slope, 1e8 * step)) if slope else step
 
 
 def _improves(merit: Merit, here: Sample, step: Array, slack: float) -> bool:
@@ -166,23 +175,3 @@ def _improves(merit: Merit, here: Sample, step: Array, slack: float) -> bool:
     return there is not None and here.value - there.value > slack
 
 
-def _fades(block: Block, tangent: Tangent, step: Array) -> bool:
-    """Whether some slope dies away along the step and never turns, as that of exp does."""
-    if not block.has(Trait.SMOOTH):
-        return False
-    move = block.linear(step)
-    near = block.gradient(tangent.z + move) / tangent.y
-    if not (near < 0.75).any():
-        return False
-    far = block.gradient(tangent.z + 32 * move) / tangent.y
-    return bool(((far > 0) & (far < near / 8) & (near < 0.75)).any())
-
-
-def _underflowed(problem: Problem, x: Array) -> bool:
-    """Whether gradients of exactly 0 are a tail that is out of range, and not a flat minimum."""
-    smooth = [block for block in problem.blocks if block.has(Trait.SMOOTH)]
-    for halvings in range(1, 64 if smooth and x.any() else 0):
-        nearer = np.ldexp(x, -halvings)
-        if slope := max(largest(block.gradient(block.argument(nearer))) for block in smooth):
-            return slope < 1e-100
-    return False

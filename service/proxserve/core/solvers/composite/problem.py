@@ -202,7 +202,8 @@ class Problem:
     """The caller's x is the scaled one times these."""
     energy: float
     least_length: float
-    """The shortest distance over which the data make any term change its behaviour."""
+    greatest_length: float
+    """The range of distances over which the data make a term change its behaviour."""
 
     @cached_property
     def convex(self) -> bool:
@@ -230,8 +231,12 @@ class Problem:
         return total
 
     def length(self, x: Array) -> float:
-        """What a change in x is small or large against, even at x = 0."""
-        return max(largest(x), 1e-6 * self.least_length)
+        """What a change in x is small or large against.
+
+        It stays near the problem's own lengths, or x = 0 could never be reached, and an x that
+        runs away would make every error look small.
+        """
+        return min(max(largest(x), 1e-6 * self.least_length), 1e4 * self.greatest_length)
 
     def inside_smooth_domains(self, x: Array) -> bool:
         smooth = (block for block in self.blocks if block.has(Trait.SMOOTH))

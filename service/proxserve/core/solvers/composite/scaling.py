@@ -19,13 +19,17 @@ from proxserve.core.solvers.composite.terms import FlatTerm
 _SWEEPS = 4
 _MOST_LEVELS = 8  # each distinct unit among a term's rows costs a call of its prox
 _WIDEST_EXPONENT = 1000
+_GALLOP = (4, 48, 504)  # exponents of 2, the last being the largest whose square is in range
 
 
 def scaled(terms: Sequence[FlatTerm], x0: Array) -> Problem:
-    """The start x0 sets a scale only where the terms have none."""
     columns, rows = _equilibrate(terms, len(x0))
-    lengths = _lengths(terms, rows) or [largest(x0 / columns) or 1.0]
+    pulls, walls = _lengths(terms, rows)
+    start = [size] if (size := largest(x0 / columns)) else []
+    # A constraint that holds at 0 may be far from mattering, and the start may be far off.
+    lengths = pulls or _crossing(terms, rows) or walls or start or [1.0]
     length = _power_of_two(np.exp2(np.median(np.log2(lengths))))
+    least, greatest = min(lengths + walls + start) / length, max(lengths) / length
     columns, rows = columns * length, [units * length for units in rows]
     variation = sum(map(_variation, terms, rows)) / len(x0)
     energy = _power_of_two(variation) if variation > 0 else length
@@ -33,7 +37,7 @@ def scaled(terms: Sequence[FlatTerm], x0: Array) -> Problem:
         Block(term, _rescaled(term.matrix, units, columns), term.offset / units, units, energy)
         for term, units in zip(terms, rows, strict=True)
     ]
-    return Problem(blocks, columns, energy, min(lengths) / length)
+    return Problem(blocks, columns, energy, least, greatest)
 
 
 def _power_of_two(number: float) -> float:
@@ -96,21 +100,33 @@ def _few_levels(scales: Array) -> Array:
     return np.asarray(np.exp2(middle + width * np.rint((exponents - middle) / width)))
 
 
-def _lengths(terms: Sequence[FlatTerm], rows: Sequence[Array]) -> list[float]:
-    """How far from x = 0 each term has a feature, for the terms that have one."""
+def _lengths(terms: Sequence[FlatTerm], rows: Sequence[Array]) -> tuple[list[float], list[float]]:
+    """How far from x = 0 the terms have features: apart, those of the sets that hold there."""
     pulls, walls = [], []
     for term, units in zip(terms, rows, strict=True):
         centre = term.value(term.offset)
-        if not math.isfinite(centre):
-            nearest = term.prox(term.offset, 0.0).x.ravel()
-            pulls.append(float(np.abs((nearest - term.offset) / units).mean()))
-        elif Trait.SET in term.traits:
-            walls.append((term, units))
+        if math.isfinite(centre):
+            length = _bend(term, units, centre)
         else:
-            pulls.append(_bend(term, units, centre))
-    # A constraint that holds at 0 may be far from mattering, so it is the last resort.
-    found = [length for length in pulls if 0 < length < math.inf]
-    return found or [length for term, units in walls if (length := _bend(term, units, 0.0))]
+            nearest = term.prox(term.offset, 0.0).x.ravel()
+            length = float(np.abs((nearest - term.offset) / units).mean())
+        if 0 < length < math.inf:
+            (walls if centre == 0 and Trait.SET in term.traits else pulls).append(length)
+    return pulls, walls
+
+
+def _crossing(terms: Sequence[FlatTerm], rows: Sequence[Array]) -> list[float]:
+    """For terms with no scale of their own, the distance at which another starts to dominate."""
+
+    def dominant(exponent: int) -> int:
+        pairs = zip(terms, rows, strict=True)
+        return int(np.argmax([_variation(t, np.ldexp(units, exponent)) for t, units in pairs]))
+
+    if sum(Trait.SET not in term.traits for term in terms) < 2:
+        return []
+    first = dominant(0)
+    found = (_change(lambda exponent: dominant(exponent) == first, way) for way in (-1, 1))
+    return [math.ldexp(1.0, exponent) for exponent in found if exponent is not None]
 
 
 def _bend(term: FlatTerm, units: Array, centre: float) -> float:
@@ -126,25 +142,29 @@ def _bend(term: FlatTerm, units: Array, centre: float) -> float:
         second, first = second_difference(exponent)
         return not math.isfinite(second) or second > first / 4 + 1e-6 * abs(centre)
 
-    exponent = _threshold(bent)
-    # A kink or a parabola at the centre is bent at every scale, until its value underflows.
-    if exponent is None or second_difference(exponent)[0] < 1e-305:
+    exponent = _change(bent, -1 if bent(0) else 1)
+    if exponent is None:
+        return 0.0
+    # What looks like a bend may be where the values leave the range of float64.
+    second = second_difference(exponent)[0]
+    if second < 1e-305 or (Trait.FINITE in term.traits and not math.isfinite(second)):
         return 0.0
     return math.ldexp(1.0, exponent)
 
 
-def _threshold(holds: Callable[[int], bool]) -> int | None:
-    """Where a predicate on exponents turns true, by galloping from 0 and then bisecting."""
-    at_zero = holds(0)
-    near, far = 0, -4 if at_zero else 4
-    while holds(far) == at_zero:
-        if abs(far) > 512 or current_run().expired():
-            return None
-        near, far = far, far * 12 if abs(far) < 64 else far * 2
-    while abs(far - near) > 1:
-        middle = (near + far) // 2
-        near, far = (middle, far) if holds(middle) == at_zero else (near, middle)
-    return max(near, far)
+def _change(holds: Callable[[int], bool], way: int) -> int | None:
+    """The exponent, above or below 0, where a predicate changes: by galloping, then bisecting."""
+    at_zero, near = holds(0), 0
+    for far in (way * distance for distance in _GALLOP):
+        if current_run().expired():
+            break
+        if holds(far) != at_zero:
+            while abs(far - near) > 1:
+                middle = (near + far) // 2
+                near, far = (middle, far) if holds(middle) == at_zero else (near, middle)
+            return max(near, far)
+        near = far
+    return None
 
 
 def _variation(term: FlatTerm, units: Array) -> float:

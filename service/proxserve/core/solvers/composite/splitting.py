@@ -16,12 +16,14 @@ from proxserve.core.solvers.composite.merit import has_exact_newton_steps
 from proxserve.core.solvers.composite.normal_equations import NormalEquations
 from proxserve.core.solvers.composite.polish import polish
 from proxserve.core.solvers.composite.problem import Iterate, Start, norm
+from proxserve.errors import NoMinimizer
 
 _FIRST_POLISH = 60
 _POWER_ITERATIONS = 30
 _STEP_RANGE = 2.0**600
 _STEP_SPREAD = 2.0**10
 _IMBALANCE = 1e4
+_NONCONVEX_ROUND = 25
 _SHORTEST_NONCONVEX_STEP = 1e-15
 
 
@@ -119,15 +121,19 @@ def _with_shrinking_steps(splitting: _Splitting, start: Start) -> Iterator[Itera
     """Without convexity the plain iteration settles only once its steps are short enough."""
     state, previous = splitting.first_state(start), math.inf
     while splitting.steps[0] > _SHORTEST_NONCONVEX_STEP:
-        for _ in range(25):
-            image, iterate = splitting.advance(state)
-            residual, state = norm(image - state), image
-            if not math.isfinite(residual):
-                return
-            yield iterate
-        if residual > 0.98 * previous:
+        try:
+            for _ in range(_NONCONVEX_ROUND):
+                image, iterate = splitting.advance(state)
+                residual, state = norm(image - state), image
+                if not math.isfinite(residual):
+                    return
+                yield iterate
+                start = Start(iterate.x, [tangent.y for tangent in iterate.tangents])
+        except NoMinimizer:  # a concave term has a prox only at short steps
+            residual = math.inf
+        if residual >= previous:
             splitting.steps = splitting.steps / 2
-            state, residual = splitting.state_at(iterate), math.inf
+            state, residual = splitting.first_state(start), math.inf
         previous = residual
 
 

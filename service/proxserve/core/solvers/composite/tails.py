@@ -1,0 +1,60 @@
+"""Tells a minimum from a tail that falls for ever, as that of exp or of a separable logistic loss.
+
+Far enough along a tail the gradient passes any tolerance. But a Newton step there stays long, and
+only weakens a slope that, near a minimum, it would bring to 0 and then reverse.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from proxserve.core.arrays import Array
+from proxserve.core.function import Trait
+from proxserve.core.solvers.composite.merit import Sample
+from proxserve.core.solvers.composite.problem import Block, Problem, Tangent, largest, signs, times
+
+# Shares of the largest curvature and slope: above rounding, yet too small to move a minimum.
+_FAINT_CURVATURE = 1e-12
+_FAINT_SLOPE = 1e-8
+
+
+def with_tails_raised(problem: Problem, here: Sample) -> Sample:
+    """The sample with slopes and curvatures that rounding would hide scaled up together."""
+    curvatures = [tangent.curvature() for tangent in here.tangents]
+    pairs = list(zip(here.tangents, curvatures, strict=True))
+    stiffest = max(largest(times(curvature, signs(len(t.z)))) for t, curvature in pairs)
+    steepest = max(largest(tangent.y) for tangent in here.tangents)
+    tangents = []
+    for block, (tangent, curvature) in zip(problem.blocks, pairs, strict=True):
+        if block.has(Trait.SMOOTH) and not callable(curvature):
+            room = _FAINT_CURVATURE * stiffest / curvature, _FAINT_SLOPE * steepest / abs(tangent.y)
+            factor = np.where(curvature > 0, np.clip(np.fmin(*room), 1, 1e300), 1.0)
+            tangent = _amplified(tangent, curvature, factor)
+        tangents.append(tangent)
+    return replace(here, tangents=tangents, gradient=problem.adjoint([t.y for t in tangents]))
+
+
+def _amplified(tangent: Tangent, curvature: Array, factor: Array) -> Tangent:
+    return replace(tangent, y=factor * tangent.y, curvature=lambda: factor * curvature)
+
+
+def fades(block: Block, tangent: Tangent, step: Array) -> bool:
+    """Whether some slope dies away along the step and never turns, as that of exp does."""
+    if not block.has(Trait.SMOOTH):
+        return False
+    move = block.linear(step)
+    near = block.gradient(tangent.z + move) / tangent.y
+    if not (near < 0.75).any():
+        return False
+    far = block.gradient(tangent.z + 32 * move) / tangent.y
+    return bool(((far > 0) & (far < near / 8) & (near < 0.75)).any())
+
+
+def underflowed(problem: Problem, x: Array) -> bool:
+    """Whether gradients of exactly 0 are a tail that is out of range, and not a flat minimum."""
+    smooth = [block for block in problem.blocks if block.has(Trait.SMOOTH)]
+    for halvings in range(1, 64 if smooth and x.any() else 0):
+        nearer = np.ldexp(x, -halvings)
+        if slope := max(largest(block.gradient(block.argument(nearer))) for block in smooth):
+            return slope < 1e-100
+    return False
