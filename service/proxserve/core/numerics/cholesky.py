@@ -14,23 +14,20 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from proxserve.core.arrays import Array, Indices
+from proxserve.core.numerics.compressed import COMPRESSED, INDICES, STARTS, Compressed
 from proxserve.core.numerics.kernels import BOOL, F8, I8, VOID, kernel, reads, writes
 
 PIVOT_FLOOR = 1e-15
 """The share of each diagonal entry that is added to it, so that dependent rows keep a pivot."""
 
 # About a second of multiplications, since a factorisation cannot stop at a deadline.
-MOST_WORK = 3e9
+MOST_WORK = 5e9
 MOST_ENTRIES = 20_000_000
 _ALWAYS_ORDERED = 8_000
 _MOST_BAND_WORK = 1e12
-_LONG_RUN = 12
-
-# Unsigned indices spare the test for a negative one, which is half the cost of these loops.
-_STARTS, _INDICES, _VALUES = reads(numba.uint64), reads(numba.uint32), reads(F8)
 
 
-@kernel(I8(_STARTS, _INDICES, writes(I8, 2), writes(numba.uint64), writes(numba.uint32)))
+@kernel(I8(STARTS, INDICES, writes(I8, 2), writes(numba.uint64), writes(numba.uint32)))
 def _trace_fill(
     starts: Indices, columns: Indices, scratch: Indices, ends: Indices, rows: Indices
 ) -> int:
@@ -54,15 +51,12 @@ def _trace_fill(
     return entries
 
 
-_COMPRESSED = (_STARTS, _INDICES, _VALUES)
-
-
 @kernel(
     VOID(
-        *_COMPRESSED,
-        *_COMPRESSED,
-        *(_STARTS, _INDICES, _VALUES, _VALUES),
-        *(writes(F8), writes(F8), writes(F8), writes(numba.uint64), writes(numba.uint64)),
+        *COMPRESSED,
+        *COMPRESSED,
+        *(STARTS, INDICES, reads(I8), reads(F8), reads(F8)),
+        *(writes(F8), writes(F8), writes(F8), writes(F8), writes(numba.uint64), writes(numba.uint64)),
         *(writes(I8), writes(I8)),
     ),
     reorder=True,
@@ -76,17 +70,19 @@ def _factorise(
     column_values: Array,
     starts: Indices,
     rows: Indices,
+    leaders: Indices,
     weights: Array,
     ridge: Array,
     values: Array,
     pivots: Array,
     work: Array,
+    sums: Array,
     column_cursors: Indices,
     cursors: Indices,
     heads: Indices,
     links: Indices,
 ) -> None:
-    """Left-looking. Each finished column waits in the list of the next row that it updates."""
+    """Left-looking. Each supernode waits, as its last finished column, in the list of the next row that it updates."""
     one = np.uint64(1)
     for j in range(len(pivots)):
         present = ridge[j] < math.inf
@@ -104,29 +100,39 @@ def _factorise(
         while waiting >= 0:
             k, waiting = waiting, links[waiting]
             first, end = cursors[k], starts[k + 1]
-            if present and values[first] != 0:
+            count, member = end - first, leaders[k]
+            if present and member == k:
                 scale = values[first] * pivots[k]
-                count = end - first
-                if count > _LONG_RUN and rows[end - one] - rows[first] == count - one:
-                    top = np.uint64(j)
-                    for q in range(count):
-                        work[top + q] -= scale * values[first + q]
-                else:
+                if scale != 0:
                     for q in range(first, end):
                         work[rows[q]] -= scale * values[q]
+            elif present:
+                # The columns of a supernode share their rows: sum them densely, and scatter once.
+                while member <= k:
+                    a = starts[member + 1] - count
+                    b = starts[min(member + 1, k) + 1] - count
+                    scale = values[a] * pivots[member]
+                    other = values[b] * pivots[member + 1] if member < k else 0.0
+                    if scale != 0 or other != 0:
+                        for q in range(count):
+                            sums[q] += scale * values[a + q] + other * values[b + q]
+                    member += 2
+                for q in range(count):
+                    work[rows[first + q]] -= sums[q]
+                    sums[q] = 0.0
             cursors[k] = first + one
-            if first + one < end:
+            if count > one and leaders[j] != leaders[k]:
                 links[k], heads[rows[first + one]] = heads[rows[first + one]], k
-        pivots[j] = abs(work[j]) if abs(work[j]) > least else least
-        inverse = 1 / pivots[j]
+        pivot = abs(work[j]) if abs(work[j]) > least else least
+        pivots[j], inverse = pivot if present else 0.0, 1 / pivot
         for q in range(starts[j], starts[j + 1]):
             values[q] = work[rows[q]] * inverse
             work[rows[q]] = 0.0
-        if present and starts[j] < starts[j + 1]:
+        if starts[j] < starts[j + 1]:
             links[j], heads[rows[starts[j]]] = heads[rows[starts[j]]], j
 
 
-@kernel(VOID(*_COMPRESSED, writes(F8), BOOL), reorder=True)
+@kernel(VOID(*COMPRESSED, writes(F8), BOOL), reorder=True)
 def _substitute(starts: Indices, rows: Indices, values: Array, x: Array, backward: bool) -> None:
     for step in range(len(x)):
         j = len(x) - 1 - step if backward else step
@@ -140,8 +146,14 @@ def _substitute(starts: Indices, rows: Indices, values: Array, x: Array, backwar
                 x[rows[q]] -= values[q] * entry
 
 
-def _compressed(matrix: sparse.csr_array | sparse.csc_array) -> tuple[Indices, Indices, Array]:
-    return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
+def _neighbours(matrix: sparse.csr_array) -> sparse.csr_array:
+    """A matrix with the pattern of M M', and a diagonal that dwarfs the rest."""
+    height, width = matrix.shape
+    own = np.arange(height + 1, dtype=matrix.indices.dtype)
+    indices = np.insert(matrix.indices, matrix.indptr[1:], width + own[:-1])
+    parts = np.where(indices < width, 1.0, 1e15), indices, matrix.indptr + own
+    marks = sparse.csr_array(parts, shape=(height, width + height))
+    return marks @ marks.T
 
 
 def _fill_reducing_order(graph: sparse.csr_array) -> Indices | None:
@@ -154,7 +166,6 @@ def _fill_reducing_order(graph: sparse.csr_array) -> Indices | None:
         return np.arange(size)
     if len(others) < size:
         graph = graph[others][:, others]
-    graph = graph + sparse.eye_array(len(others), format="csr") * 1e30
     if len(others) > _ALWAYS_ORDERED:
         place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
         widths = place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
@@ -179,41 +190,45 @@ class Pattern:
     """The order of M's rows and the places of L's entries. Vectors are given in that order."""
 
     order: Indices
-    by_row: tuple[Indices, Indices, Array]
-    by_column: tuple[Indices, Indices, Array]
+    by_row: Compressed
+    by_column: Compressed
     starts: Indices
     rows: Indices
+    leaders: Indices
+    """For each column of L, the first of its supernode: a run of columns with the same rows."""
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> "Pattern | None":
         """None if the factors would cost too much."""
-        size = matrix.shape[0]
-        ones = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
-        graph = ones @ ones.T
-        order = _fill_reducing_order(graph)
+        size, order = matrix.shape[0], _fill_reducing_order(_neighbours(matrix))
         if order is None:
             return None
-        graph = graph[order]
-        shape = graph.indptr.astype(np.uint64), np.argsort(order).astype(np.uint32)[graph.indices]
+        ordered = matrix[order]
+        by_row, by_column = Compressed.of(ordered), Compressed.of(ordered.tocsc())
+        # Linking the rows of a column to its first one gives the same fill as linking them all.
+        shape = by_row.starts, by_column.indices[by_column.starts[by_row.indices]]
         scratch, starts = np.empty((2, size), np.int64), np.zeros(size + 1, np.uint64)
         entries = _trace_fill(*shape, scratch, starts[1:], np.empty(0, np.uint32))
         if entries > MOST_ENTRIES or np.square(starts, dtype=float).sum() / 2 > MOST_WORK:
             return None
+        places = np.arange(size)
+        continues = (scratch[1, :-1] == places[1:]) & (starts[1:-1] == starts[2:] + 1)
+        places[1:][continues] = 0
         starts, rows = starts.cumsum(), np.empty(entries, np.uint32)
         _trace_fill(*shape, scratch, starts.copy(), rows)
-        ordered = matrix[order]
-        return cls(order, _compressed(ordered), _compressed(ordered.tocsc()), starts, rows)
+        return cls(order, by_row, by_column, starts, rows, np.maximum.accumulate(places))
 
     def factorise(self, weights: Array, ridge: Array) -> tuple[Array, Array]:
         """The entries of L and of D. The ridge is positive, and infinite for a row to leave out."""
         size = len(ridge)
         values, pivots = np.empty(len(self.rows)), np.empty(size)
-        cursors = self.by_column[0].copy(), self.starts.copy()
+        cursors = self.by_column.starts.copy(), self.starts.copy()
         lists = np.full(size, -1), np.empty(size, np.int64)
         _factorise(
-            *(*self.by_row, *self.by_column, self.starts, self.rows, weights, ridge),
-            *(values, pivots, np.zeros(size), *cursors, *lists),
+            *(*self.by_row, *self.by_column, self.starts, self.rows, self.leaders, weights, ridge),
+            *(values, pivots, np.zeros(size), np.zeros(size), *cursors, *lists),
         )
+        pivots[pivots == 0] = np.inf
         return values, pivots
 
     def substitute(self, values: Array, x: Array, *, backward: bool = False) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from proxserve.core.arrays import Array, Indices, Matrix
 from proxserve.core.numerics.cholesky import MOST_ENTRIES, MOST_WORK, PIVOT_FLOOR, Pattern
@@ -30,17 +30,16 @@ class Gram(ABC):
     """For rows of norm 1: below it, the rounding in r swamps y wherever rows depend."""
     nbytes: int
     """What it holds, with room for those factors."""
-    _last: tuple[Array, Array, Solve] | None = None
+    _last: tuple[tuple[bytes, bytes], Solve] | None = None
 
     @abstractmethod
     def _factor(self, weights: Array, ridge: Array) -> Solve: ...
 
     def factor(self, weights: Array, ridge: Array) -> Solve:
-        """The arguments are kept, and must not be modified afterwards."""
-        last = self._last
-        if last is None or (last[1] != ridge).any() or (last[0] != weights).any():
-            last = self._last = weights, ridge, self._factor(weights, ridge)
-        return last[2]
+        last, key = self._last, (ridge.tobytes(), weights.tobytes())
+        if last is None or last[0] != key:
+            last = self._last = key, self._factor(weights, ridge)
+        return last[1]
 
 
 class _DenseGram(Gram):
@@ -50,24 +49,24 @@ class _DenseGram(Gram):
 
     def _triangle(self, present: Indices, weights: Array, ridge: Array) -> Array:
         """The upper Cholesky factor for the rows that are present."""
-        product = np.zeros((len(present), len(present)))
+        product = np.zeros((len(present), len(present)), order="F")
         roots = np.sqrt(weights)
         # By blocks that stay in the processor's cache.
         width = max(_BLOCK_ENTRIES // len(present), 512)
         for start in range(0, len(weights), width):
             block = self._matrix[present, start : start + width]
             block *= roots[start : start + width]
-            product += block @ block.T
+            product = blas.dsyrk(1.0, block.T, 1.0, product, trans=True, overwrite_c=True)
         diagonal, floor = product.diagonal().copy(), PIVOT_FLOOR
         while True:
-            np.fill_diagonal(product, diagonal * (1 + floor) + ridge)
-            triangle, failed = lapack.dpotrf(product.T, clean=False)
+            product.flat[:: len(present) + 1] = diagonal * (1 + floor) + ridge
+            triangle, failed = lapack.dpotrf(product, clean=False)
             if not failed or floor > 1:
                 return np.asarray(triangle)
             floor *= 10
 
     def _factor(self, weights: Array, ridge: Array) -> Solve:
-        present = np.flatnonzero(ridge < np.inf)
+        present = (ridge < np.inf).nonzero()[0]
         if len(present) == 0:
             return np.zeros_like
         triangle = self._triangle(present, weights, ridge[present])
@@ -129,8 +128,9 @@ class _SparseGram(Gram):
 
     def __init__(self, pattern: Pattern, long: Indices, columns: Array) -> None:
         self._pattern, self._long, self._columns = pattern, long, columns
-        vectors = len(pattern.starts) + len(pattern.by_column[0])
-        held = len(pattern.rows) + 2 * len(pattern.by_row[1]) + 2 * columns.size + 4 * vectors
+        self._place = np.argsort(pattern.order)
+        vectors = len(pattern.starts) + len(pattern.by_column.starts)
+        held = len(pattern.rows) + 2 * len(pattern.by_row.indices) + 2 * columns.size + 4 * vectors
         self.nbytes = 12 * held
 
     def _factor(self, weights: Array, ridge: Array) -> Solve:
@@ -155,9 +155,7 @@ class _SparseGram(Gram):
             if width:
                 _sweep(gains, columns, x, np.zeros(width), -1.0)
             pattern.substitute(values, x, backward=True)
-            y = np.empty(len(x))
-            y[order] = x
-            return y
+            return x[self._place]
 
         return solve
 

@@ -6,14 +6,22 @@ import numpy as np
 from scipy import sparse
 
 from proxserve.core.arrays import Array
+from proxserve.core.numerics.gram import gram_of
 from proxserve.core.run import current_run
 from proxserve.core.solvers.polyhedron.problem import FAR, Problem, largest
 
 _COUNTS_AS_ZERO = 1e-9
+_MEANT_AS_ZERO = 1e-4
+_MENDINGS = 3
 _ROUNDING = 1e-14
 _NOISE_LEVELS = (1e-6, 1e-9, 1e-12, 1e-15, 0.0)
 # HiGHS has absolute tolerances, so larger units show it a narrower gap.
 _MAGNIFICATIONS = (1.0, 1e4, 1e8)
+
+
+def _combined(problem: Problem, y: Array) -> tuple[Array, Array]:
+    """g = M'y, and the sum of magnitudes behind each of its entries."""
+    return problem.rows.combine(y), np.abs(y) @ abs(problem.rows.matrix)
 
 
 def proves_empty(problem: Problem, y: Array, size: float = 1.0) -> bool:
@@ -21,8 +29,7 @@ def proves_empty(problem: Problem, y: Array, size: float = 1.0) -> bool:
 
     The margin also covers the entries of g that count as zero, at points as large as `size`.
     """
-    g = problem.rows.combine(y)
-    magnitudes = abs(problem.rows.transpose) @ np.abs(y)
+    g, magnitudes = _combined(problem, y)
     zero = np.abs(g) <= _COUNTS_AS_ZERO * magnitudes
     corner = np.where(zero, 0.0, np.where(g > 0, problem.lower, problem.upper))
     used = y != 0
@@ -31,8 +38,23 @@ def proves_empty(problem: Problem, y: Array, size: float = 1.0) -> bool:
     return bool(g @ corner - y[used] @ h > doubt + size * np.abs(g[zero]).sum())
 
 
+def _mended(problem: Problem, y: Array) -> Array:
+    """y, changed by the least shares that cancel the entries of g which were meant to be zero."""
+    g, magnitudes = _combined(problem, y)
+    unbounded = np.abs(np.where(g > 0, problem.lower, problem.upper)) > FAR
+    limit = np.where(unbounded, _MEANT_AS_ZERO, _COUNTS_AS_ZERO)
+    meant = np.flatnonzero(np.abs(g) < limit * magnitudes)
+    if len(meant) == 0:
+        return y
+    terms = sparse.csc_array(problem.rows.matrix[:, meant]).T * y / magnitudes[meant, np.newaxis]
+    terms = sparse.csr_array(terms)
+    solve = gram_of(terms).factor(np.ones(len(y)), np.full(len(meant), _ROUNDING))
+    shares = solve(g[meant] / magnitudes[meant]) @ terms
+    return problem.signed(y * (1 - shares))
+
+
 def find_certificate(problem: Problem, guesses: Iterable[Array], size: float) -> Array | None:
-    """The first guess that proves it, once the noise in its small entries is dropped."""
+    """The first guess that proves it, once rid of its noise."""
     for guess in guesses:
         y = problem.signed(guess)
         y /= largest(y)
@@ -40,6 +62,12 @@ def find_certificate(problem: Problem, guesses: Iterable[Array], size: float) ->
             cleaned = np.where(np.abs(y) > noise, y, 0.0)
             if proves_empty(problem, cleaned, size):
                 return cleaned
+        for _ in range(_MENDINGS):
+            if current_run().expired():
+                return None
+            y = _mended(problem, y)
+            if proves_empty(problem, y, size):
+                return y
     return None
 
 

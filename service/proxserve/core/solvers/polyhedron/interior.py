@@ -1,16 +1,19 @@
 """Mehrotra's interior-point method, which finds the active set however many rows there are.
 
-Each finite bound and each inequality has a slack t > 0 and a multiplier z > 0, the bounds first.
-The objective's Hessian is the identity, so a step needs the same Gram system as Newton's method.
+Its constraints are the rows, then the finite bounds, written as sign * x[entry] <= limit. Each has
+a multiplier z and a slack t: both positive, but for an equality, whose t is 0. The objective's
+Hessian is the identity, so a step solves the same Gram system as a step of Newton's method.
 """
 
 import math
-from typing import NamedTuple
 
+import numba
 import numpy as np
 
-from proxserve.core.arrays import Array
+from proxserve.core.arrays import Array, Indices, Mask
+from proxserve.core.numerics.compressed import INDICES
 from proxserve.core.numerics.gram import Solve
+from proxserve.core.numerics.kernels import BOOL, F8, I8, VOID, kernel, reads, writes
 from proxserve.core.solvers.polyhedron.problem import FAR, Answer, Budget, Problem, largest
 
 _RIDGE = 1e-22
@@ -20,17 +23,94 @@ _PATIENCE = 60
 _PATIENCE_AT_THE_END = 4
 _DIVERGED = 1e20
 
-
-class _Step(NamedTuple):
-    x: Array
-    y: Array
-    t: Array
-    z: Array
+_IN, _OUT = reads(F8), writes(F8)
+_CONSTRAINTS = (I8, INDICES, _IN, _IN, _IN, _OUT)
 
 
-def _room(values: Array, change: Array) -> float:
-    """The share of a change, at most 1, that keeps values positive."""
-    return _STEP_SHARE / max(-float((change / values).min(initial=0.0)), _STEP_SHARE)
+@kernel(F8(*_CONSTRAINTS, _IN, _IN, _IN, reads(BOOL), _OUT, _OUT, _OUT))
+def _linearise(
+    first: int,
+    entries: Indices,
+    signs: Array,
+    t: Array,
+    z: Array,
+    errors: Array,
+    limits: Array,
+    x: Array,
+    v: Array,
+    movable: Mask,
+    gradient: Array,
+    weights: Array,
+    ridge: Array,
+) -> float:
+    """Complete `errors` from M x and `gradient` from M'y, fill the rest, and rate the point."""
+    height, size, square, product, violation = len(ridge), 1.0, 0.0, 0.0, 0.0
+    for k in range(len(entries)):
+        i, j = height + k, entries[k]
+        errors[i] = signs[k] * x[j] + t[i] - limits[i]
+        gradient[j] += signs[k] * z[i]
+        weights[j] += z[i] / t[i]
+        product += t[i] * z[i]
+    for j in range(len(x)):
+        gradient[j] += x[j] - v[j]
+        weights[j] = movable[j] / (1 + weights[j])
+        square += (x[j] - v[j]) * (x[j] - v[j])
+        size = max(size, abs(x[j]))
+    for i in range(height):
+        errors[i] += t[i] - limits[i]
+        ridge[i] = _RIDGE + (t[i] / z[i] if i >= first else 0.0)
+        product += t[i] * z[i]
+        violation = max(violation, abs(errors[i]) / (size + abs(limits[i])))
+    return max(product / max(square, size * math.sqrt(square)), violation)
+
+
+@kernel(VOID(*_CONSTRAINTS, _IN, _OUT, _OUT))
+def _eliminate(
+    first: int,
+    entries: Indices,
+    signs: Array,
+    t: Array,
+    z: Array,
+    errors: Array,
+    wanted: Array,
+    pull: Array,
+    right: Array,
+) -> None:
+    """Fold the bounds into the `pull` on x, and the rows' slacks into the `right` side."""
+    height = len(right)
+    for k in range(len(entries)):
+        i = height + k
+        pull[entries[k]] -= signs[k] * (wanted[i] + z[i] * errors[i]) / t[i]
+    for i in range(height):
+        right[i] = errors[i] + (wanted[i] / z[i] if i >= first else 0.0)
+
+
+@kernel(numba.types.UniTuple(F8, 2)(*_CONSTRAINTS, _IN, _IN, _IN, _OUT, _OUT))
+def _recover(
+    first: int,
+    entries: Indices,
+    signs: Array,
+    t: Array,
+    z: Array,
+    errors: Array,
+    wanted: Array,
+    dx: Array,
+    dy: Array,
+    dt: Array,
+    dz: Array,
+) -> tuple[float, float]:
+    """Fill dt and dz, and give the share of each, at most 1, that keeps t and z positive."""
+    height, primal, dual = len(dy), _STEP_SHARE, _STEP_SHARE
+    for i in range(len(t)):
+        if i < height:
+            dz[i] = dy[i]
+            dt[i] = (wanted[i] - t[i] * dz[i]) / z[i] if i >= first else 0.0
+        else:
+            dt[i] = -errors[i] - signs[i - height] * dx[entries[i - height]]
+            dz[i] = (wanted[i] - z[i] * dt[i]) / t[i]
+        if i >= first:
+            primal, dual = max(primal, -dt[i] / t[i]), max(dual, -dz[i] / z[i])
+    return _STEP_SHARE / primal, _STEP_SHARE / dual
 
 
 class InteriorPoint:
@@ -38,82 +118,68 @@ class InteriorPoint:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        below = np.flatnonzero(problem.movable & (problem.lower > -FAR))
-        above = np.flatnonzero(problem.movable & (problem.upper < FAR))
-        self._bounded = np.concatenate([below, above])
-        self._signs = np.repeat([-1.0, 1.0], [len(below), len(above)])
-        self._limits = np.concatenate([-problem.lower[below], problem.upper[above]])
-        self._start()
+        below = (problem.movable & (problem.lower > -FAR)).nonzero()[0]
+        above = (problem.movable & (problem.upper < FAR)).nonzero()[0]
+        entries = np.concatenate([below, above]).astype(np.uint32)
+        signs = np.ones(len(entries))
+        signs[: len(below)] = -1.0
+        self._limits = np.concatenate([problem.h, -problem.lower[below], problem.upper[above]])
+        self._t, self._z, self._errors, self._dt, self._dz = np.zeros((5, len(self._limits)))
+        self._y = self._z[: len(problem.h)]
+        self._constraints = problem.equalities, entries, signs, self._t, self._z, self._errors
+        self._start(entries, signs)
         self._measure()
 
-    def _start(self) -> None:
+    def _start(self, entries: Indices, signs: Array) -> None:
         """From a least-squares point, with equal products t z, so that far bounds do no harm."""
-        problem, first = self._problem, self._problem.equalities
-        x = problem.clip(problem.v)
-        ridge = np.repeat([1e-6, 1.0], [first, len(problem.h) - first])
-        solve = problem.rows.gram.factor(problem.movable.astype(float), ridge)
-        x -= problem.movable * problem.rows.combine(solve(problem.signed(problem.excess(x))))
-        t = np.concatenate(
-            [self._limits - self._signs * x[self._bounded], -problem.excess(x)[first:]]
-        )
-        margin = max(-t.min(initial=0.0), largest(x - problem.v), 1e-6)
-        self._x, self._t, self._y = x, np.maximum(t, margin), np.zeros(len(problem.h))
-        self._z = _FIRST_PRODUCT * margin**2 / self._t
-
-    def _scatter(self, values: Array) -> Array:
-        """For each entry of x, the sum of its bounds' values."""
-        return np.asarray(np.bincount(self._bounded, values, len(self._x)))
+        problem, rows, first = self._problem, self._problem.rows, self._problem.equalities
+        x, ridge = problem.clip(problem.v), np.ones(len(problem.h))
+        ridge[:first] = 1e-6
+        solve = rows.gram.factor(problem.movable.astype(float), ridge)
+        self._x = x = x - problem.movable * rows.combine(solve(problem.signed(problem.excess(x))))
+        slacks = (self._limits - np.concatenate([rows.times(x), signs * x[entries]]))[first:]
+        margin = max(-slacks.min(initial=0.0), largest(x - problem.v), 1e-6)
+        self._t[first:] = np.maximum(slacks, margin)
+        self._z[first:] = _FIRST_PRODUCT * margin * margin / self._t[first:]
 
     def _measure(self) -> None:
-        problem, k = self._problem, len(self._bounded)
-        x, t, z = self._x, self._t, self._z
-        self._y[problem.equalities :] = z[k:]
-        moved = x - problem.v
-        self._dual = moved + problem.rows.combine(self._y) + self._scatter(self._signs * z[:k])
-        self._row_error = problem.excess(x)
-        self._row_error[problem.equalities :] += t[k:]
-        self._bound_error = self._signs * x[self._bounded] + t[:k] - self._limits
-        size, distance = max(largest(x), 1.0), np.sqrt(moved @ moved)
-        violation = largest(self._row_error / (size + np.abs(problem.h)))
-        self._product = t @ z
-        self.error = float(max(self._product / (distance * max(distance, size)), violation))
+        problem, height = self._problem, len(self._y)
+        self._errors[:height] = problem.rows.times(self._x)
+        self._gradient = problem.rows.combine(self._y)
+        self._weights, self._ridge = np.zeros(len(self._x)), np.empty(height)
+        self.error = _linearise(
+            *self._constraints,
+            *(self._limits, self._x, problem.v, problem.movable),
+            *(self._gradient, self._weights, self._ridge),
+        )
 
-    def _direction(self, solve: Solve, weights: Array, wanted: Array) -> _Step:
-        """The Newton step that removes the errors, and changes the products t z by `wanted`."""
-        rows, first, k = self._problem.rows, self._problem.equalities, len(self._bounded)
-        t, z = self._t, self._z
-        push = self._signs * (wanted[:k] + z[:k] * self._bound_error) / t[:k]
-        dx = weights * (-self._dual - self._scatter(push))
-        right = rows.times(dx) + self._row_error
-        right[first:] += wanted[k:] / z[k:]
-        dy = solve(right)
-        dx -= weights * rows.combine(dy)
-        dt, dz = np.empty(len(t)), np.empty(len(t))
-        dt[:k] = -self._bound_error - self._signs * dx[self._bounded]
-        dz[:k] = (wanted[:k] - z[:k] * dt[:k]) / t[:k]
-        dz[k:] = dy[first:]
-        dt[k:] = (wanted[k:] - t[k:] * dz[k:]) / z[k:]
-        return _Step(dx, dy, dt, dz)
+    def _direction(self, solve: Solve, wanted: Array) -> tuple[Array, float, float]:
+        """The Newton step that removes the errors and changes the products t z by `wanted`.
+
+        It fills dt and dz, and gives dx and the primal and dual step lengths.
+        """
+        rows, dx, right = self._problem.rows, -self._gradient, np.empty(len(self._y))
+        _eliminate(*self._constraints, wanted, dx, right)
+        dx *= self._weights
+        dy = solve(right + rows.times(dx))
+        dx -= self._weights * rows.combine(dy)
+        return dx, *_recover(*self._constraints, wanted, dx, dy, self._dt, self._dz)
 
     def _step(self) -> bool:
         """Predict and correct. It leaves the point as it is where the step is not finite."""
-        problem, k = self._problem, len(self._bounded)
-        t, z = self._t, self._z
-        weights = problem.movable / (1.0 + self._scatter(z[:k] / t[:k]))
-        ridge = np.full(len(problem.h), _RIDGE)
-        ridge[problem.equalities :] += t[k:] / z[k:]
-        solve = problem.rows.gram.factor(weights, ridge)
+        t, z, dt, dz = self._t, self._z, self._dt, self._dz
+        solve = self._problem.rows.gram.factor(self._weights, self._ridge)
         wanted = -t * z
-        step = self._direction(solve, weights, wanted)
-        if len(t):
-            reached = (t + _room(t, step.t) * step.t) @ (z + _room(z, step.z) * step.z)
-            target = min(reached / self._product, 1.0) ** 3 * self._product / len(t)
-            step = self._direction(solve, weights, wanted + target - step.t * step.z)
-        if not math.isfinite(step.x @ step.x + step.y @ step.y):
+        dx, primal, dual = self._direction(solve, wanted)
+        if pairs := len(t) - self._problem.equalities:
+            product, reached = t.dot(z), (t + primal * dt).dot(z + dual * dz)
+            wanted += min(reached / product, 1.0) ** 3 * product / pairs - dt * dz
+            dx, primal, dual = self._direction(solve, wanted)
+        if not math.isfinite(dx.dot(dx) + dz.dot(dz)):
             return False
-        primal, dual = _room(t, step.t), _room(z, step.z)
-        self._x, self._t = self._x + primal * step.x, t + primal * step.t
-        self._y, self._z = self._y + dual * step.y, z + dual * step.z
+        self._x += primal * dx
+        t += primal * dt
+        z += dual * dz
         return True
 
     def advance(self, goal: float, budget: Budget) -> bool:
@@ -121,7 +187,7 @@ class InteriorPoint:
         least, waited = self.error, 0
         while not self.error <= goal:
             patience = _PATIENCE if least > 1e-9 else _PATIENCE_AT_THE_END
-            stuck = waited >= patience or largest(self._y) > _DIVERGED
+            stuck = waited >= patience or self._y.dot(self._y) > _DIVERGED**2
             if stuck or not budget.spend(self.error) or not self._step():
                 return False
             self._measure()
@@ -130,9 +196,7 @@ class InteriorPoint:
 
     def multipliers(self) -> Array:
         """With 0 for each row that looks inactive."""
-        y, k = self._y.copy(), len(self._bounded)
-        y[self._problem.equalities :] *= self._z[k:] > self._t[k:]
-        return y
+        return np.where(np.abs(self._y) > self._t[: len(self._y)], self._y, 0.0)
 
     def answer(self) -> Answer:
-        return self._problem.judge(self._problem.clip(self._x), self._y, "interior_point")
+        return self._problem.judge(self._problem.clip(self._x), self._y.copy(), "interior_point")

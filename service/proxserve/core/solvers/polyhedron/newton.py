@@ -30,7 +30,7 @@ def newton(problem: Problem, y: Array, budget: Budget, steps: int) -> Answer:
         if residual < least:
             least, best = residual, (state.x, state.y)
             exact = residual <= max(_NEARLY_EXACT * size, noise)
-        finished = residual <= 4 * _EPSILON * max(size, noise) or (exact and stalled)
+        finished = residual <= 16 * _EPSILON * max(size, noise) or (exact and stalled)
         if finished or step == steps or not math.isfinite(residual) or not budget.spend(residual):
             break
         state.step()

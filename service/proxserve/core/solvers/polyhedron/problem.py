@@ -1,13 +1,13 @@
 """One projection in scaled units, and the residuals that judge an answer to it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask
 from proxserve.core.numerics.norms import distances
-from proxserve.core.run import Stopped, current_run
+from proxserve.core.run import Run, Stopped, current_run
 from proxserve.core.solvers.polyhedron.rows import Rows
 
 FAR = 1e30
@@ -15,7 +15,9 @@ FAR = 1e30
 
 
 def largest(x: Array) -> float:
-    return float(np.abs(x).max(initial=0.0))
+    """The largest magnitude, or NaN if there is one."""
+    magnitudes = np.abs(x)
+    return float(magnitudes[magnitudes.argmax()]) if len(x) else 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,16 +91,17 @@ class Budget:
 
     limit: int
     spent: int = 0
+    run: Run = field(default_factory=current_run)
 
     def exhausted(self) -> Stopped | None:
         if self.spent >= self.limit:
             return "max_iterations"
-        return "time_limit" if current_run().expired() else None
+        return "time_limit" if self.run.expired() else None
 
     def spend(self, residual: float) -> bool:
         """Count an iteration, if there is room for it."""
         if self.exhausted():
             return False
-        current_run().progress(iteration=self.spent, residual=residual)
+        self.run.progress(iteration=self.spent, residual=residual)
         self.spent += 1
         return True

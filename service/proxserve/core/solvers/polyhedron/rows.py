@@ -8,6 +8,7 @@ from scipy import sparse
 
 from proxserve.core.arrays import Array, Indices, Matrix
 from proxserve.core.numerics.cache import is_stored, reuse, size_of
+from proxserve.core.numerics.compressed import Compressed
 from proxserve.core.numerics.gram import Gram, OrthogonalGram, gram_of
 from proxserve.core.numerics.row_space import scale_rows
 
@@ -22,7 +23,9 @@ class Rows:
     """The caller's rows times 2^exponents, which rounds nothing and gives norms near 1."""
 
     matrix: Matrix
-    transpose: Matrix
+    compressed: Compressed | None
+    """The matrix again, if it is sparse."""
+    width: int
     exponents: Indices
     norms: Array
     """1 for a row of zeros."""
@@ -32,7 +35,7 @@ class Rows:
 
     @property
     def nbytes(self) -> int:
-        return size_of([self.matrix, self.exponents, self.norms, self.gram])
+        return size_of([self.matrix, self.compressed, self.exponents, self.norms, self.gram])
 
     def careful(self) -> "Rows | None":
         """The rows with a slower solver that tells nearly parallel ones apart, if affordable."""
@@ -43,13 +46,13 @@ class Rows:
         return replace(self, gram=OrthogonalGram(matrix))
 
     def times(self, x: Array) -> Array:
-        product: Array = self.matrix @ x
-        return product
+        return self.matrix @ x if self.compressed is None else self.compressed.times(x)
 
     def combine(self, y: Array) -> Array:
         """The sum of the rows, each times its entry of y."""
-        product: Array = self.transpose @ y
-        return product
+        return (
+            y @ self.matrix if self.compressed is None else self.compressed.combine(y, self.width)
+        )
 
 
 def _stacked(parts: Sequence[Matrix], width: int) -> Matrix:
@@ -65,7 +68,8 @@ def _stacked(parts: Sequence[Matrix], width: int) -> Matrix:
     if entries <= max(_ALWAYS_DENSE, filled / _DENSE_SHARE):
         blocks = [part if isinstance(part, np.ndarray) else part.toarray() for part in parts]
         return np.concatenate([np.empty((0, width)), *blocks])
-    stack = sparse.vstack([sparse.csr_array(part) for part in parts], format="csr", dtype=float)
+    blocks = [sparse.csr_array(p) if isinstance(p, np.ndarray) else p.tocsr() for p in parts]
+    stack = sparse.vstack(blocks, format="csr", dtype=float)
     stack.eliminate_zeros()
     return stack
 
@@ -75,7 +79,8 @@ def _prepared(parts: Sequence[Matrix], width: int) -> Rows:
     exponents, norms = scale_rows(matrix)
     zero = np.flatnonzero(norms == 0)
     norms[zero] = 1.0
-    return Rows(matrix, matrix.T, exponents, norms, zero, gram_of(matrix))
+    compressed = None if isinstance(matrix, np.ndarray) else Compressed.of(matrix)
+    return Rows(matrix, compressed, width, exponents, norms, zero, gram_of(matrix))
 
 
 def rows_of(parts: Sequence[Matrix], width: int) -> Rows:

@@ -17,7 +17,7 @@ _FEW_ROWS = 30
 _COLUMNS_PER_ROW = 8
 _NEWTON_STEPS = 25
 _NEWTON_STEPS_WITHOUT_FACTORS = 200
-_STAGES = ((1e-8, 5), (1e-12, 10), (1e-16, 30))
+_STAGES = ((1e-11, 8), (1e-14, 12), (1e-17, 30))
 """The interior point's error at which Newton's method tries to finish, and in how many steps."""
 _SURELY_FEASIBLE = 1e-13
 _NEARLY_FEASIBLE = 1e-6
@@ -73,8 +73,10 @@ def _attempts(problem: Problem, start: Array | None, budget: Budget) -> Iterator
         yield replace(answer, method="conjugate_gradients")
     elif start is not None:
         yield newton(problem, start, budget, _NEWTON_STEPS)
-    elif height <= max(_FEW_ROWS, width / _COLUMNS_PER_ROW) or problem.is_affine():
+    elif height <= _FEW_ROWS or problem.is_affine():
         yield newton(problem, nothing, budget, _NEWTON_STEPS)
+    elif height * _COLUMNS_PER_ROW <= width:
+        yield newton(problem, nothing, budget, _NEWTON_STEPS // 2)
     yield from _interior_then_newton(problem, budget)
     if (rows := problem.rows.careful()) is not None:
         careful = replace(problem, rows=rows)

@@ -1,0 +1,55 @@
+"""A CSR or CSC matrix as kernels take it, with products that cost less to call than scipy's."""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from scipy import sparse
+
+from proxserve.core.arrays import Array, Indices
+from proxserve.core.numerics.kernels import BOOL, F8, VOID, kernel, reads, writes
+
+# Unsigned indices spare the test for a negative one, which is half the cost of a sparse loop.
+STARTS, INDICES = reads(numba.uint64), reads(numba.uint32)
+COMPRESSED = (STARTS, INDICES, reads(F8))
+"""The types of a `Compressed`, unpacked."""
+
+
+@kernel(VOID(*COMPRESSED, reads(F8), writes(F8), BOOL))
+def _multiply(
+    starts: Indices, indices: Indices, values: Array, x: Array, out: Array, transposed: bool
+) -> None:
+    for line in range(len(starts) - 1):
+        if not transposed:
+            total = 0.0
+            for p in range(starts[line], starts[line + 1]):
+                total += values[p] * x[indices[p]]
+            out[line] = total
+        elif x[line] != 0:
+            factor = x[line]
+            for p in range(starts[line], starts[line + 1]):
+                out[indices[p]] += values[p] * factor
+
+
+class Compressed(NamedTuple):
+    """Its lines are the rows of a CSR matrix, or the columns of a CSC one."""
+
+    starts: Indices
+    indices: Indices
+    values: Array
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array | sparse.csc_array) -> "Compressed":
+        return cls(matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data)
+
+    def times(self, x: Array) -> Array:
+        """The product of each line with x."""
+        out = np.empty(len(self.starts) - 1)
+        _multiply(*self, x, out, False)
+        return out
+
+    def combine(self, y: Array, width: int) -> Array:
+        """The sum of the lines, each times its entry of y."""
+        out = np.zeros(width)
+        _multiply(*self, y, out, True)
+        return out
