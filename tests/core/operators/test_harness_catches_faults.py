@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from proxserve.core.bases import Entrywise, Set, projection
-from proxserve.core.function import Trait
+from proxserve.core.bases import Set, Whole, projection
+from proxserve.core.function import Prox, Trait
+from proxserve.core.numerics.norms import sums
 from proxserve.core.run import Report
 from tests.core.operators.harness.checks import CHECKS
 from tests.core.operators.harness.claims import CLAIMS
@@ -15,8 +16,17 @@ from tests.core.operators.harness.subject import Subject
 REQUEST = {"v": [3.0, -0.5, -2.0]}
 
 
-class Sound(Entrywise):
+class Sound(Whole):
+    """Soft thresholding, in parts that a fault can replace."""
+
     base_traits = Trait.CONVEX | Trait.EXACT | Trait.DERIVATIVE
+
+    def unit_value(self, x):
+        return sums(self.entry_value(x))
+
+    def unit_prox(self, v, t):
+        x = self.entry_prox(v, t)
+        return Prox(x, lambda: self.unit_value(x), lambda d: self.entry_slope(v, x, t) * d)
 
     def entry_value(self, x):
         return np.abs(x)

@@ -1,5 +1,7 @@
 """That a function has each trait it claims, and keeps its form when the units change."""
 
+from itertools import product
+
 import numpy as np
 
 from proxserve.core.arrays import per_point, rows
@@ -146,11 +148,10 @@ def _scales(subject, case, factor, power):
 def units_do_not_matter(subject):
     """A function seen to be homogeneous, such as a norm, is as accurate at 1e-150 and 1e150."""
     v = subject.general.v
-    probe = Case(v * per_point(np.logspace(-2, 2, len(v)), v), 0.7)
+    probes = [Case(v * per_point(np.logspace(-2, 2, len(v)), v), 0.7), *subject.ordinary]
     for power in (0, 1, 2):
-        if all(_scales(subject, probe, factor, power).all() for factor in (2.0**-10, 2.0**10)):
-            for case in subject.ordinary:
-                for factor in (2.0**-498, 2.0**498):
-                    holds = _scales(subject, case, factor, power)
-                    case.require(holds, f"wrong with v times {factor:.0e}, step to power {power}")
+        if all(_scales(subject, case, 2.0**n, power).all() for case in probes for n in (-10, 10)):
+            for case, n in product(subject.ordinary, (-498, 498)):
+                holds = _scales(subject, case, 2.0**n, power)
+                case.require(holds, f"wrong with v times 2^{n} and the step times 2^{n * power}")
             return

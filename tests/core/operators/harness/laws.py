@@ -28,12 +28,15 @@ def is_well_formed(subject, case):
 
 
 def _wobble(subject, v, x):
-    """How much a convex f changes within the error of x. Other functions may jump."""
-    if not subject.has(Trait.CONVEX) or subject.has(Trait.SET):
+    """How much f changes within the error of x, jumps aside."""
+    if subject.has(Trait.SET):
         return np.zeros(len(x))
     move = per_point(subject.error(v, x), x) * directions(x)
     here, *near = np.split(subject.function.value(np.concatenate([x, x + move, x - move])), 3)
-    return np.nan_to_num(np.abs(near - here), posinf=0).max(axis=0)
+    wobble = np.nan_to_num(np.abs(near - here), posinf=0).max(axis=0)
+    if subject.has(Trait.CONVEX):
+        return wobble
+    return np.minimum(wobble, subject.accuracy * np.abs(subject.function.value(v)))
 
 
 def _rivals(subject, case, x):

@@ -1,21 +1,26 @@
 """Formulas for the conjugates that are not themselves functions of the catalogue.
 
-Like the pairs, they are keyed by name. Each is for a weight of 1.
+Like the pairs, they are keyed by name. Each is for a weight of 1, and gives None where it cannot
+tell.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import xlog1py, xlogy
 
-from proxserve.core.arrays import Array, Mask, dense, fit, rows
+from proxserve.core.arrays import Array, Mask, Matrix, dense, fit, rows
 from proxserve.core.bases import MEMBERSHIP_TOLERANCE
-from proxserve.core.function import Trait
+from proxserve.core.function import Trait, parse_function
 from proxserve.core.numerics.norms import dots, norms, sums
 from proxserve.core.operators.rules.base import fitting, fitting_step
 
 Formula = Callable[[Any, Array], Array]
+
+COSTLY = frozenset({"quadratic", "ellipsoid"})
+"""Their formulas factorise a matrix."""
 
 
 def _only(inside: Mask, value: Array | float) -> Array:
@@ -107,17 +112,42 @@ def _log_sum_exp(g: Any, y: Array) -> Array:
     return _only(inside, sums(xlogy(y, y)))
 
 
-def _quadratic(g: Any, y: Array) -> Array | None:
-    size = y[0].size
-    matrix = dense(g.A).reshape(size, size)
+def _inverse_norms(form: Matrix, y: Array) -> Array | None:
+    """sqrt(y' inverse(form) y), unless the form is so near to singular that rounding decides."""
+    matrix = dense(form)
     try:
         factor = np.linalg.cholesky(matrix / 2 + matrix.T / 2)
     except np.linalg.LinAlgError:
         return None
     if (np.diag(factor) ** 2 < 1e-8 * np.diag(matrix)).any():
-        return None  # so near to singular that rounding would decide the value
-    length = norms(np.linalg.solve(factor, (rows(y) - g.b.ravel()).T).T)
-    return np.asarray(length * (length / 2) - g.c)
+        return None
+    return norms(solve_triangular(factor, rows(y).T, lower=True, check_finite=False).T)
+
+
+def _quadratic(g: Any, y: Array) -> Array | None:
+    length = _inverse_norms(g.A, rows(y) - g.b)
+    return None if length is None else length * (length / 2) - g.c
+
+
+def _ellipsoid(g: Any, y: Array) -> Array | None:
+    length = _inverse_norms(g.A, y)
+    return None if length is None else length + dots(y, fit(g.center, y.shape[1:], "center"))
+
+
+def _lp_ball(g: Any, y: Array) -> Array:
+    dual = np.inf if g.p == 1 else 1 / (1 - 1 / g.p)
+    largest = np.abs(rows(y)).max(axis=1)
+    shares = rows(y) / np.where(largest > 0, largest, 1.0)[:, np.newaxis]
+    return np.asarray(g.radius * largest * np.linalg.norm(shares, dual, axis=1))
+
+
+def _group_l1_ball(g: Any, y: Array) -> Array:
+    return np.asarray(g.radius * rows(g.partition(y.shape[1:]).norms(y)).max(axis=1))
+
+
+def _distance(g: Any, y: Array) -> Array:
+    support = parse_function({"operator": "conjugate", "function": g.function})
+    return _only(_at_most(norms(y), 1), support.value(y))
 
 
 def _neg_log_det(g: Any, y: Array) -> Array:
@@ -144,6 +174,10 @@ _OF_POINTS: dict[str, Callable[[Any, Array], Array | None]] = {
     "add_quadratic": _add_quadratic,
     "box": lambda g, y: sums(_box(g, y)),
     "simplex": _simplex,
+    "ellipsoid": _ellipsoid,
+    "lp_ball": _lp_ball,
+    "group_l1_ball": _group_l1_ball,
+    "distance": _distance,
     "hyperplane": _between_planes,
     "halfspace": _between_planes,
     "slab": _between_planes,

@@ -18,14 +18,16 @@ from proxserve.core.operators.rules.base import (
     fitting_step,
     passed_on,
 )
-from proxserve.core.operators.rules.conjugate_values import conjugate_value
+from proxserve.core.operators.rules.conjugate_values import COSTLY, conjugate_value
 from proxserve.core.operators.rules.pairs import is_sublinear, known_conjugate
 from proxserve.core.operators.rules.subgradient import can_sharpen, subgradient
 from proxserve.errors import InvalidInput, located
 
 _KEPT = COMPUTATION | Trait.COMPLEX | Trait.ENTRYWISE | Trait.EVEN | Trait.SYMMETRIC
-# The decomposition divides by the step. One this small stands for 0 to the last digit.
+# The decomposition divides by the step, so a small one stands for 0. It moves a point of the domain
+# by no more than about its root.
 _VANISHING_STEP = 2.0**-200
+_NO_MOVE = 2.0**-90
 
 
 def _rest(jacobian: LinearMap, d: Array) -> Array:
@@ -81,7 +83,11 @@ class Conjugate(Rule):
             with located("function"):
                 return replace(known.prox(v, t), details={})
         g, is_set = self.function, Trait.SET in self.traits
-        t = 1.0 if is_set else t or _VANISHING_STEP * min(float(norms(v).max()) or 1.0, 1.0)
+        if t == 0 and not is_set:
+            size = min(float(norms(v).max()) or 1.0, 1.0)
+            limit = self.unit_prox(v, _VANISHING_STEP * size)
+            return replace(limit, x=np.where(np.abs(limit.x - v) < _NO_MOVE * size, v, limit.x))
+        t = 1.0 if is_set else t
         u, step = fitting(v / t, v), fitting_step(1 / t, 1.0)
         inner = self.inner_prox(u, step)
         # x is the subgradient of g at its own prox. Where that prox is 0, x is v to the last digit.
@@ -92,7 +98,7 @@ class Conjugate(Rule):
                 return np.zeros(len(v))
             # The Fenchel-Young equality always holds here, but it may cancel.
             general = dots(x, inner.x) - inner.value()
-            formula = conjugate_value(g, x)
+            formula = None if g.name in COSTLY else conjugate_value(g, x)
             return general if formula is None else np.where(formula < np.inf, formula, general)
 
         return passed_on(inner, x, _rest, value)

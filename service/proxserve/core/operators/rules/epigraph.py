@@ -70,11 +70,10 @@ class Epigraph(SetRule):
             exact = Trait.EXACT in self.traits
             rise = _decreasing_root(excess, start, ROUNDING / 2 if exact else 1e-10)
         inner = self.inner_prox(y, rise)
-        top = height
-        if rise > 0:
-            # The sum cancels far below the graph, where g itself knows the digits.
-            blur = 2 * ROUNDING * (abs(height) + rise)
-            top = float(np.clip(inner.value()[0], height + rise - blur, height + rise + blur))
+        top, on_graph = height + rise, float(inner.value()[0])
+        # The sum cancels far below the graph, where g knows the digits. A steep g knows fewer.
+        if rise > 0 and abs(on_graph - top) <= 2 * ROUNDING * (abs(height) + rise):
+            top = on_graph
         x = np.concatenate([[[top]], inner.x], axis=1)
 
         def derivative(d: Array) -> Array:
@@ -85,9 +84,11 @@ class Epigraph(SetRule):
                 # The rise changes by just what keeps the point on the graph.
                 normal /= norms(normal)
                 up, out = normal[0, 0], normal[:, 1:]
-                bent = inner.derivative(out)
+                # A projection does not move along its normal, but its rounding would.
+                bent = 0 * out if Trait.SET in self.function.traits else inner.derivative(out)
                 stiffness = up * up + np.vdot(out, bent)
-                change = (np.vdot(out, moved) - up * lifted) / stiffness if stiffness > 0 else 0.0
+                push = np.vdot(bent, d[:, 1:]) - up * lifted
+                change = push / stiffness if stiffness > 0 else 0.0
                 lifted, moved = lifted + change * up, moved - change * bent
             return np.concatenate([[[lifted]], moved], axis=1)
 

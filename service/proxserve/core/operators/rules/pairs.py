@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from proxserve.core.function import Function, Trait, parse_function
-from proxserve.errors import Failure
 
 _NORM_LIKE = frozenset(
     {
@@ -106,6 +105,8 @@ _OF_RULES: dict[str, Callable[[Any], Function | None]] = {
     ),
     "envelope": lambda g: _make("add_quadratic", function=_star(g.function), mu=g.smoothing),
     "squared_distance": lambda g: _make("add_quadratic", function=_star(g.function), mu=1.0),
+    "singular_values": lambda g: _make("singular_values", function=_star(g.function)),
+    "radial": lambda g: _make("radial", function=_star(g.function), groups=g.groups, axis=g.axis),
     "separable_sum": lambda g: _make(
         "separable_sum", functions=[_star(f) for f in g.functions], sizes=g.sizes
     ),
@@ -125,6 +126,6 @@ def known_conjugate(g: Any) -> Function | None:
         if unit is None or g.weight == 1:
             return unit
         return _make("dilate", function=unit, factor=g.weight)
-    except Failure:
+    except ValueError:
         # A parameter of the pair is out of its range, such as the inverse of a zero weight.
         return None

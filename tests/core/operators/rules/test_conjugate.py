@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+
+from proxserve.core.function import REGISTRY, Trait, parse_function
+from proxserve.core.numerics.norms import dots, norms
+from proxserve.errors import InvalidInput
+from tests.core.operators.harness.subject import Subject
+from tests.support import answer, evaluate, prox
+
+L1 = {"operator": "l1"}
+SUBJECTS = {name: Subject(operator, operator.example) for name, operator in REGISTRY.items()}
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, g in SUBJECTS.items() if g.has(Trait.CONVEX | Trait.EXACT)]
+)
+def test_value_is_the_supremum_or_is_refused(name):
+    subject = SUBJECTS[name]
+    g = subject.weighted(1.3)
+    star = parse_function({"operator": "conjugate", "function": g})
+    v = subject.random(6)
+    p = g.prox(v, 1.0)
+    # v - p is a subgradient at p, so p attains the supremum there.
+    attained = dots(v - p.x, p.x) - p.value()
+    mine = star.prox(v, 1.0)
+    np.testing.assert_allclose(mine.x, v - p.x, atol=1e-11)
+    np.testing.assert_allclose(mine.value(), attained, atol=1e-10)
+    try:
+        at_prox, anywhere = star.value(mine.x), star.value(v / 4)
+    except InvalidInput as refusal:
+        assert "no formula" in refusal.detail  # noqa: PT017 - a refusal is one of two outcomes
+        return
+    np.testing.assert_allclose(at_prox, attained, atol=1e-10)
+    # Maximise y.z - g(z) - norm(z)^2 / (2 far): z runs away just where there is no supremum.
+    far = 1e7
+    z = g.prox(far * v / 4, far)
+    supremum = np.where(norms(z.x) > far / 1e4, np.inf, dots(v / 4, z.x) - z.value())
+    np.testing.assert_allclose(anywhere, supremum, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1e17, 1e150])
+@pytest.mark.parametrize(
+    ("g", "x", "value", "rtol"),
+    [
+        (L1, [1.0, -0.3], 0.0, 0),
+        ({"operator": "pinball", "quantile": 0.75}, [0.75, -0.25], 0.0, 0),
+        ({"operator": "max"}, [1.0, 0.0], 0.0, 0),
+        ({"operator": "add_linear", "function": L1, "a": 2.0}, [3.0, 1.0], 0.0, 0),
+        ({"operator": "huber"}, [1.0, -0.15], 0.51125, 1e-11),
+        ({"operator": "deadzone", "epsilon": 0.1}, [1.0, -0.2], 0.12, 1e-11),
+        ({"operator": "slope", "weights": [2.0, 1.0]}, [2.0, -0.3], 0.0, 1e-11),
+        ({"operator": "tv1d"}, [1.0, -1.0], 0.0, 1e-11),
+    ],
+)
+def test_a_far_point_does_not_cancel(g, x, value, rtol, size):
+    reply = prox("conjugate", [size, -0.3], function=g)
+    np.testing.assert_allclose(reply["x"], x, rtol=rtol)
+    assert reply["value"] == pytest.approx(value, rel=1e-10)
+
+
+def test_small_answers_keep_their_digits():
+    # The conjugate of exp is x log x - x, whose prox solves x + log x = v.
+    x = prox("conjugate", [-300.0], function={"operator": "exp"})["x"]
+    np.testing.assert_allclose(x, np.exp(-300), rtol=1e-9)
+    x = prox("conjugate", [3e17 + 4e17j], function=L1)["x"]
+    np.testing.assert_allclose(x, [0.6 + 0.8j], rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("name", "x"), [("huber", [1, -0.5, 0]), ("exp", [3, 0, 0]), ("log_sum_exp", [1, 0, 0])]
+)
+def test_weight_zero_projects_on_the_domain(name, x):
+    reply = prox("conjugate", [3.0, -0.5, 0.0], function={"operator": name}, weight=0)
+    np.testing.assert_allclose(reply["x"], x, atol=1e-11)
+
+
+def test_an_inner_weight_of_zero_leaves_the_support_of_the_domain():
+    g = {"operator": "neg_log", "weight": [0.0, 1.0]}
+    assert evaluate("conjugate", [-5.0, -1.0], function=g) == -1
+    assert evaluate("conjugate", [5.0, -1.0], function=g) == np.inf
+    g = {"operator": "l2_squared", "weight": [0.0, 1.0]}
+    np.testing.assert_allclose(prox("conjugate", [5.0, 4.0], function=g)["x"], [0, 2])
+
+
+def test_a_value_without_a_formula_is_refused():
+    with pytest.raises(InvalidInput, match="no formula") as refusal:
+        evaluate("conjugate", [1.0, 0.0], function={"operator": "quadratic", "A": [[1, 0], [0, 0]]})
+    assert refusal.value.path == ("function", "function")
+
+
+def test_the_conjugate_of_a_norm_is_a_set():
+    reply = answer("/project/conjugate", {"v": [3.0, 4.0], "function": {"operator": "l2"}})
+    assert reply["distance"] == pytest.approx(4)
+
+
+def test_the_dual_of_the_semidefinite_cone_leaves_the_skew_part():
+    x = prox("dual_cone", [[-1.0, 2.0], [-2.0, 3.0]], function={"operator": "psd_cone"})["x"]
+    np.testing.assert_allclose(x, [[0, 2], [-2, 3]], atol=1e-14)
