@@ -19,7 +19,10 @@ Proximal operators, the lasso and projection on polyhedra. Every operator follow
     prox(v) = argmin over x of  weight * f(x) + norm(x - v)^2 / (2 * step)
 
 Bodies are JSON or MessagePack, and may be sent with `Content-Encoding: gzip`. \
-Open a route and press **Execute** to run its example.
+Replies are described as JSON: in MessagePack their arrays are packed, and a solver's \
+`application/x-ndjson` has lines of progress before the reply.
+
+Open a route and press **Execute** to run its example, or see the operators drawn in the [explorer](./).
 """
 _SOLVERS, _ARRAYS, _SERVICE = "Solve and evaluate", "Stored arrays", "Service"
 _ERRORS = {status: {"$ref": "#/components/responses/Problem"} for status in ("4XX", "5XX")}
@@ -52,7 +55,8 @@ def _merged(*schemas: Schema) -> Schema:
 def _replies(components: Components, name: str, *parts: Schema, streams: bool = False) -> Schema:
     timings = {"properties": {"timings": ref("Timings")}, "required": ["timings"]}
     reply = components.add(name, _merged(*parts, timings))
-    lines = _content({"anyOf": [ref("Progress"), reply]}, NDJSON) if streams else {}
+    # Generators type a reply as the union of all its media types, so each has the JSON schema.
+    lines = {NDJSON: {"schema": reply, "x-earlier-lines": ref("Progress")}} if streams else {}
     return _content(reply, JSON, MSGPACK) | lines
 
 

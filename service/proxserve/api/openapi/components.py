@@ -13,6 +13,19 @@ _TEXT: Schema = {"type": "string"}
 _INFINITY: Schema = {"type": "string", "enum": ["inf", "-inf"]}
 _SHAPE: Schema = {"type": "array", "items": {"type": "integer", "minimum": 0}}
 
+# The reply arrays that have a narrower form than ReplyArray. With it, a generated client can index
+# `coef`, and can send `x` or `multipliers` back in its next request.
+_FIELDS_OF_FORM = {
+    "ReplyPoint": ("x", "derivative", "multipliers", "equality", "inequality"),
+    "ReplyVector": ("coef", "alphas", "intercepts", "gaps"),
+    "ReplyMatrix": ("coefs",),
+    "ReplyNumbers": (
+        *("value", "envelope", "distance", "feasibility", "gap"),
+        *("objectives", "mean_error", "standard_error"),
+    ),
+}
+REPLY_FORMS = {field: form for form, fields in _FIELDS_OF_FORM.items() for field in fields}
+
 
 def ref(name: str) -> Schema:
     return {"$ref": f"#/components/schemas/{name}"}
@@ -66,10 +79,11 @@ def _arrays() -> dict[str, Schema]:
             ],
         },
         "ReplyNumber": {"anyOf": [_NUMBER, _INFINITY]},
-        "ReplyArray": {
-            "description": "Nested lists in JSON, and packed in MessagePack.",
-            "anyOf": [*_nested(ref("ReplyNumber")), packed, complex_],
-        },
+        "ReplyNumbers": _list(ref("ReplyNumber")),
+        "ReplyVector": _list(_NUMBER),
+        "ReplyMatrix": _list(_list(_NUMBER)),
+        "ReplyPoint": {"anyOf": [*_nested(_NUMBER), complex_]},
+        "ReplyArray": {"anyOf": [*_nested(ref("ReplyNumber")), complex_]},
         "PackedArray": _object(
             "Little-endian and row-major. `data` is base64 in JSON, and raw bytes in MessagePack.",
             dtype={"type": "string", "enum": list(DTYPES)},

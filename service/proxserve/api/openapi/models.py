@@ -1,11 +1,13 @@
 """The JSON schemas of request models and reply types, gathered as components."""
 
+from types import GenericAlias
 from typing import Any
 
-from pydantic import TypeAdapter
+from pydantic import ConfigDict, TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema
 
-from proxserve.api.openapi.components import Schema, ref, shared_schemas
+from proxserve.api.openapi.components import REPLY_FORMS, Schema, ref, shared_schemas
+from proxserve.core.function import Function
 
 _LIMITS = {"exclusiveMinimum": ">", "minimum": ">=", "exclusiveMaximum": "<", "maximum": "<="}
 
@@ -21,12 +23,15 @@ class Components:
 
     def describe(self, model: type) -> Schema:
         """A model's own schema. The models nested in it become components."""
-        schema: Schema = _resolved(
-            TypeAdapter(model).json_schema(
-                ref_template="#/components/schemas/{model}", schema_generator=_Untitled
-            )
+        # Reply types hold numpy arrays, and pydantic takes a config only for a type around them.
+        wrapped: Any = GenericAlias(list, model)
+        found = TypeAdapter(wrapped, config=ConfigDict(arbitrary_types_allowed=True)).json_schema(
+            ref_template="#/components/schemas/{model}", schema_generator=_Untitled
         )
-        for name, nested in schema.pop("$defs", {}).items():
+        models: dict[str, Schema] = _resolved(found["$defs"])
+        schema = models.pop(found["items"]["$ref"].rpartition("/")[2])
+        models.pop(Function.__name__, None)  # abstract: the shared schema of that name stands in
+        for name, nested in models.items():
             self.add(name, nested)
         return schema
 
@@ -36,19 +41,22 @@ class Components:
         return ref(name)
 
 
-def _resolved(node: Any) -> Any:
+def _resolved(node: Any, field: str = "") -> Any:
     """Turn the marks of `published_as` into references, and defaults into words.
 
     Generators of clients take a field with a `default` for one that is always there.
     """
     if isinstance(node, list):
-        return [_resolved(child) for child in node]
+        return [_resolved(child, field) for child in node]
     if not isinstance(node, dict):
         return node
-    node = {key: _resolved(child) for key, child in node.items()}
+    node = {
+        key: _resolved(child, key if key in REPLY_FORMS else field) for key, child in node.items()
+    }
     notes = []
     if "component" in node:
-        node |= ref(node.pop("component"))
+        component = node.pop("component")
+        node |= ref(REPLY_FORMS.get(field, component) if component == "ReplyArray" else component)
         limits = [f"{sign} {node.pop(key):g}" for key, sign in _LIMITS.items() if key in node]
         notes += [f"Entries are {' and '.join(limits)}."] if limits else []
     if (default := node.pop("default", None)) is not None:
