@@ -16,6 +16,15 @@ Bounds = tuple[Array, Array]
 _ZERO, _INFINITY = np.array(0.0), np.array(np.inf)
 
 
+def require_nonempty(lower: Array, upper: Array) -> None:
+    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    if empty.any():
+        index = first_index(empty)
+        where = f" at index {', '.join(map(str, index))}" if index else ""
+        path = index if lower.shape == empty.shape else ()
+        raise EmptySet(f"no number lies between lower and upper{where}", "lower", *path)
+
+
 class Intervals(Broadcasting, Set):
     """Each entry lies between two bounds."""
 
@@ -57,12 +66,7 @@ class Box(Intervals):
 
     def check(self, shape: Shape) -> None:
         super().check(shape)
-        empty = (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
-        if empty.any():
-            index = first_index(empty)
-            where = f" at index {', '.join(map(str, index))}" if index else ""
-            path = index if self.lower.shape == empty.shape else ()
-            raise EmptySet(f"no number lies between lower and upper{where}", "lower", *path)
+        require_nonempty(self.lower, self.upper)
 
 
 class Nonnegative(Intervals):

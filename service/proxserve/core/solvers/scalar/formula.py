@@ -1,0 +1,63 @@
+"""A parsed formula with its derivatives, ready to evaluate."""
+
+from functools import cached_property
+
+import numpy as np
+
+from proxserve.core.arrays import Array
+from proxserve.core.solvers.scalar.calculus import derivative
+from proxserve.core.solvers.scalar.facts import facts
+from proxserve.core.solvers.scalar.tree import WIDE, Node, Program
+
+_LIMITS = np.finfo(WIDE)
+# Far below any float64, yet its low powers do not underflow.
+_LEAST_NUDGE = np.sqrt(np.sqrt(_LIMITS.tiny))
+
+
+def nudged(x: Array, side: Array | float) -> Array:
+    """A point to that side of x, nearer than the next float64."""
+    return np.asarray(x + side * np.maximum(4 * _LIMITS.eps * np.abs(x), _LEAST_NUDGE))
+
+
+class Formula:
+    """Its methods take flat arrays, and answer in extended precision."""
+
+    def __init__(self, tree: Node) -> None:
+        self.tree = tree
+        self.facts = facts(tree)[tree]
+
+    @cached_property
+    def values(self) -> Program:
+        return Program(self.tree)
+
+    @cached_property
+    def slopes(self) -> Program:
+        return Program(derivative(self.tree))
+
+    @cached_property
+    def slopes_and_curvatures(self) -> Program:
+        (slope,) = self.slopes.roots
+        return Program(slope, derivative(slope))
+
+    def value(self, x: Array, inward: Array) -> Array:
+        """f(x). For a form like 0 log(0), its limit from the side that `inward` points to."""
+        (value,) = self.values(x)
+        if (unknown := np.isnan(value)).any():
+            (value[unknown],) = self.values(nudged(x[unknown], inward[unknown]))
+        return value
+
+    def slope(self, x: Array, side: float = 1.0) -> Array:
+        """The derivative from one side, which is a subgradient."""
+        (slope,) = self.slopes(x, side)
+        return self._mended(slope, x, side)
+
+    def slope_and_curvature(self, x: Array) -> tuple[Array, Array]:
+        """Both from the right."""
+        slope, curvature = self.slopes_and_curvatures(x)
+        return self._mended(slope, x, 1.0), curvature
+
+    def _mended(self, slope: Array, x: Array, side: float) -> Array:
+        # The chain rule meets 0 / 0 at the kink of sqrt(x^2), and 1 / 0 has lost its sign.
+        if (unknown := ~np.isfinite(slope)).any():
+            (slope[unknown],) = self.slopes(nudged(x[unknown], side), side)
+        return slope

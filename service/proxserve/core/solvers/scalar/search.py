@@ -1,0 +1,127 @@
+"""The prox of a surveyed formula: for each entry, the x at which x - v + t f'(x) changes sign."""
+
+import time
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Indices, Mask
+from proxserve.core.numerics.roots import RootSearch, midpoint
+from proxserve.core.run import Stopped, current_run
+from proxserve.core.solvers.scalar.survey import Survey
+from proxserve.core.solvers.scalar.tree import WIDE
+
+Method = Literal["newton", "localization"]
+
+_EPS = float(np.finfo(np.float64).eps)
+# Entries searched together: they stay in the cache, and the deadline is seen often.
+_BLOCK = 8192
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Each array has a figure for each entry."""
+
+    x: Array
+    """Infinite where it lies beyond the range in which the formula can be evaluated."""
+    verified: Mask
+    iterations: Indices
+    stopped: Stopped
+    """Why the entries that are not verified were left so."""
+
+
+@dataclass(frozen=True)
+class Search:
+    survey: Survey
+    method: Method
+    tolerance: float
+    iteration_limit: int
+
+    def solve(self, v: Array, t: Array) -> Solution:
+        """v and t are flat. Where t is 0 the answer is v, which the caller clips to its bounds."""
+        x, verified, iterations = v.copy(), t == 0, np.zeros(len(v), dtype=np.int64)
+        stopped: Stopped = "stalled"
+        deadline = current_run().deadline - self._seconds_for_values(v)
+        moving = np.flatnonzero(t > 0)
+        for start in range(0, len(moving), _BLOCK):
+            if time.monotonic() >= deadline:
+                late = moving[start:]
+                x[late] = v[late].clip(*self.survey.ends)
+                break
+            block = moving[start : start + _BLOCK]
+            found = self._solve_block(v[block].astype(WIDE), t[block], deadline)
+            x[block], verified[block], iterations[block] = found
+        if time.monotonic() >= deadline:
+            stopped = "time_limit"
+        elif (iterations[~verified] >= self.iteration_limit).any():
+            stopped = "max_iterations"
+        return Solution(x, verified, iterations, stopped)
+
+    def _seconds_for_values(self, v: Array) -> float:
+        """The time to leave before the deadline, since the reply needs f at every entry."""
+        if len(v) <= _BLOCK:
+            return 0.0
+        started = time.monotonic()
+        self.survey.value(v[:_BLOCK].clip(*self.survey.ends))
+        return 2 * (time.monotonic() - started) * len(v) / _BLOCK
+
+    def _solve_block(self, v: Array, t: Array, deadline: float) -> tuple[Array, Mask, Indices]:
+        lower, upper, x = self._bracket(v, t)
+        iterations = np.zeros(len(v), dtype=np.int64)
+        # Kinks and bounds end here, as does any bracket whose ends round to one float64.
+        verified = lower.astype(np.float64) == upper.astype(np.float64)
+        left = np.flatnonzero(~verified)
+        v, t = v[left], t[left]
+        search = RootSearch(self._equation, lower[left], upper[left], x[left], v, t)
+        while search.pending.size and search.turns < self.iteration_limit:
+            iterations[left[search.pending]] += 1
+            search.advance(self.tolerance / 2)
+            if time.monotonic() >= deadline:
+                break
+        # Within the tolerance v itself is the better answer, since a tiny step makes any move dear.
+        stays = np.abs(search.roots - v) <= self.tolerance / 2 * np.abs(v)
+        x[left] = np.where(stays, v, search.roots).clip(lower[left], upper[left])
+        x = x.astype(np.float64) + 0.0
+        verified[left] = self._is_root(x[left].astype(WIDE), v, t, lower[left], upper[left])
+        return x, verified, iterations
+
+    def _bracket(self, v: Array, t: Array) -> tuple[Array, Array, Array]:
+        """The neighbouring points of the survey around each root, and a first guess between."""
+        points, left, right = self.survey.points, self.survey.left, self.survey.right
+        # Bisect for the first point with no descent to its right.
+        # Rounding can blur a root at 0 into its neighbours, so 0 is tried first.
+        origin = np.argmin(np.abs(points))
+        low = np.where(points[origin] - v + t * left[origin] <= 0, origin - 1, -1)
+        high = np.full(len(v), len(points) - 1)
+        for _ in range(len(points).bit_length()):
+            middle = (low + high + 1) // 2
+            rises = points[middle] - v + t * right[middle] >= 0
+            low, high = np.where(rises, low, middle), np.where(rises, middle, high)
+        low = np.maximum(high - 1, 0)
+        lower, upper = points[low], points[high]
+        below, above = lower - v + t * right[low], upper - v + t * left[high]
+        lower = np.where(above <= 0, upper, lower)
+        # The secant, from the end that is nearer the root so that it keeps its digits.
+        slope = (above - below) / (upper - lower)
+        guess = np.where(above < -below, upper - above / slope, lower - below / slope)
+        guess = np.where(np.isfinite(guess) & np.isfinite(slope), guess, midpoint(lower, upper))
+        guess = guess.clip(lower, upper)
+        past_ends = (high == 0) & (above > 0), upper - v + t * right[high] < 0
+        for past, end in zip(past_ends, self.survey.ends, strict=True):
+            lower[past] = upper[past] = guess[past] = end
+        return lower, upper, guess
+
+    def _equation(self, x: Array, v: Array, t: Array) -> tuple[Array, Array]:
+        if self.method == "localization":
+            return x - v + t * self.survey.formula.slope(x), np.full_like(x, np.nan)
+        slope, curvature = self.survey.formula.slope_and_curvature(x)
+        return x - v + t * slope, 1 + t * curvature
+
+    def _is_root(self, x: Array, v: Array, t: Array, lower: Array, upper: Array) -> Mask:
+        """Whether subgradients to either side of x show that the root is within the tolerance."""
+        reach = max(self.tolerance, 2 * _EPS) * np.maximum(np.abs(x), np.abs(v))
+        before, after = np.maximum(x - reach, lower), np.minimum(x + reach, upper)
+        slope = self.survey.formula.slope
+        falls = (before == lower) | (before - v + t * slope(before, -1.0) <= 0)
+        return np.asarray(falls & ((after == upper) | (after - v + t * slope(after) >= 0)))

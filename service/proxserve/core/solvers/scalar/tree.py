@@ -1,0 +1,131 @@
+"""A formula as a tree whose branches may be shared, and its evaluation in extended precision."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from proxserve.core.arrays import Array
+
+WIDE: Any = np.longdouble
+
+# Entries times nodes in one evaluation, which bounds its memory.
+_MOST_NUMBERS = 2**21
+
+
+def _log_cosh(a: Array) -> Array:
+    near_zero = np.log1p(2 * np.sinh(a / 2) ** 2)
+    far = np.logaddexp(a, -a) - np.log(WIDE(2))
+    return np.asarray(np.where(np.abs(a) < 1, near_zero, far))
+
+
+def _leads(gap: Array, gap_slope: Array, side: Array) -> Array:
+    """1 where the gap is positive, or is about to be as x moves to that side."""
+    return np.asarray(np.where(gap == 0, side * gap_slope, gap) > 0, dtype=WIDE)
+
+
+def _choose(first: Array, a: Array, b: Array) -> Array:
+    return np.where(first > 0.5, a, b)
+
+
+OPERATIONS: dict[str, Callable[..., Array]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "negative": np.negative,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+    "cosh": np.cosh,
+    "min": np.minimum,
+    "max": np.maximum,
+    # The rest appear only in derivatives and in rewritten logarithms.
+    "sinh": np.sinh,
+    "tanh": np.tanh,
+    "sigmoid": lambda a: 1 / (1 + np.exp(-a)),
+    "logaddexp": np.logaddexp,
+    "logcosh": _log_cosh,
+    "leads": _leads,
+    "choose": _choose,
+}
+
+
+@dataclass(frozen=True, eq=False, slots=True, repr=False)
+class Node:
+    """An operation on other nodes, or a leaf: `x`, `side` or a `number`."""
+
+    operation: str
+    operands: tuple["Node", ...] = ()
+    number: Any = None
+
+    def equals(self, number: float) -> bool:
+        return self.number is not None and bool(self.number == number)
+
+
+X = Node("x")
+SIDE = Node("side")
+"""1 or -1: whether a derivative at a kink is taken from the right or from the left."""
+
+
+def constant(number: Any) -> Node:
+    return Node("number", number=WIDE(number))
+
+
+def apply(operation: str, *operands: Node) -> Node:
+    """The operation on those operands, worked out now if they are all numbers."""
+    if any(operand.number is None for operand in operands):
+        return Node(operation, operands)
+    with np.errstate(all="ignore"):
+        return constant(OPERATIONS[operation](*(operand.number for operand in operands)))
+
+
+def in_order(*roots: Node) -> list[Node]:
+    """Each node once, after its operands. A long sum is deep, so this does not recurse."""
+    seen: dict[Node, None] = {}
+    stack = list(roots)
+    while stack:
+        waiting = [operand for operand in stack[-1].operands if operand not in seen]
+        if waiting:
+            stack += waiting
+        else:
+            seen[stack.pop()] = None
+    return list(seen)
+
+
+class Program:
+    """Several trees, evaluated together so that what they share is computed once."""
+
+    def __init__(self, *roots: Node) -> None:
+        self.roots = roots
+        self.nodes = in_order(*roots)
+
+    def traces(self, x: Array, side: float = 1.0) -> Iterator[dict[Node, Array]]:
+        """The value of every node, for one piece of the flat x after another."""
+        size = _MOST_NUMBERS // max(len(self.nodes), 256)
+        for start in range(0, max(len(x), 1), size):
+            values = {X: np.asarray(x[start : start + size], dtype=WIDE), SIDE: WIDE(side)}
+            for node in self.nodes:
+                if node.operands:
+                    operands = (values[operand] for operand in node.operands)
+                    values[node] = OPERATIONS[node.operation](*operands)
+                elif node.number is not None:
+                    values[node] = node.number
+            yield values
+
+    def measure(
+        self, figures: Callable[[dict[Node, Array]], list[Any]], x: Array, side: float = 1.0
+    ) -> list[Array]:
+        """Figures drawn from the values of the nodes, each at every x."""
+        pieces = (
+            np.broadcast_arrays(trace[X], *figures(trace))[1:] for trace in self.traces(x, side)
+        )
+        return [np.concatenate(figure) for figure in zip(*pieces, strict=True)]
+
+    def __call__(self, x: Array, side: float = 1.0) -> list[Array]:
+        """Each root at every x."""
+        return self.measure(lambda values: [values[root] for root in self.roots], x, side)
