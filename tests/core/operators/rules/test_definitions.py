@@ -46,6 +46,8 @@ DEFINITIONS = [
     ),
     (op("conjugate", L1), lambda x: [cp.abs(x) <= 0.8]),
     (op("conjugate", BOX), _support_of_box),
+    (op("conjugate", op("precompose", BOX, scale=A)), lambda x: _support_of_box(x / A)),
+    (op("conjugate", op("point", p=2.0)), lambda x: 2 * cp.sum(x)),
     (op("conjugate", op("entropy", weight=2.0)), lambda x: 2 * cp.sum(cp.exp(x / 2 - 1))),
     (op("conjugate", op("neg_log")), lambda x: cp.sum(-1 - cp.log(-x))),
     (op("conjugate", op("log_sum_exp")), lambda x: (-cp.sum(cp.entr(x)), [cp.sum(x) == 1])),

@@ -194,3 +194,13 @@ def test_deep_nesting_takes_few_proxes(layers, monkeypatch):
     reply = prox("add_linear", [3.0], function=f, a=0.0, direction=[1.0])
     assert reply["value"] == pytest.approx(evaluate("add_linear", reply["x"], function=f, a=0.0))
     assert 1 <= len(calls) <= 4
+
+
+def test_a_deep_value_outside_the_domain_takes_few_proxes(monkeypatch):
+    calls, solve = [], REGISTRY["neg_log"].prox
+    monkeypatch.setattr(REGISTRY["neg_log"], "prox", lambda *a: calls.append(1) or solve(*a))
+    f = {"operator": "neg_log"}
+    for _ in range(11):
+        f = {"operator": "dilate", "factor": 1.1, "function": f}
+    assert evaluate("dilate", [-1.0], function=f, factor=2) == np.inf
+    assert 1 <= len(calls) <= 12

@@ -3,9 +3,10 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
-from pydantic import field_validator
+from pydantic import field_validator, model_validator
 
 from proxserve.core.arrays import Array, Matrix, Shape, as_matrix, first_index, fit, rows
 from proxserve.core.fields import MatrixLike, Numbers, Positive, param
@@ -59,10 +60,14 @@ class Precompose(_Scaling):
     def inner_shape(self, shape: Shape) -> Shape:
         fit(self.scale, shape, "scale")
         fit(self.shift, shape, "shift")
+        return shape
+
+    @model_validator(mode="after")
+    def _one_step_serves(self) -> Self:
         if self._needs_weights and not isinstance(self.function, Entrywise):
             why = f"this {self.function.name} is not an entrywise operator"
             raise InvalidInput(f"must have entries of one size, as {why}", "scale")
-        return shape
+        return self
 
     @cached_property
     def _needs_weights(self) -> bool:

@@ -23,6 +23,7 @@ ROUNDING = 8 * float(np.finfo(np.float64).eps)
 """The relative error that a few operations leave."""
 
 _TINY = float(np.finfo(np.float64).tiny)
+_MOST_LIGHT_OPERATORS = 10
 _PROPERTIES = {
     Trait.SET: "a set",
     Trait.CONE: "a cone",
@@ -31,6 +32,17 @@ _PROPERTIES = {
     Trait.EVEN: "even in each entry",
     Trait.SYMMETRIC: "symmetric in its entries",
 }
+
+
+def _operator_count(function: Function) -> int:
+    inner = [function.function] if isinstance(function, Wrapper) else []
+    return 1 + sum(map(_operator_count, getattr(function, "functions", inner)))
+
+
+def light_if_small(rule: Function, traits: Trait) -> Trait:
+    """Many light operators, nested or listed, are not light together."""
+    is_large = Trait.LIGHT in traits and _operator_count(rule) > _MOST_LIGHT_OPERATORS
+    return traits & ~Trait.LIGHT if is_large else traits
 
 
 class Wrapper(Function):
@@ -60,7 +72,8 @@ class Wrapper(Function):
     @cached_property
     def traits(self) -> Trait:
         # Cached, or a rule that asks twice would cost twice as much at every level of nesting.
-        return self.adjusted(self.base_traits | (self.function.traits & self.inherited))
+        traits = self.adjusted(self.base_traits | (self.function.traits & self.inherited))
+        return light_if_small(self, traits)
 
     def adjusted(self, traits: Trait) -> Trait:
         """Override it where the parameters add to the traits or take from them."""

@@ -86,13 +86,12 @@ class Composition(Rule):
         value = self.inner_value(u)
         if Trait.FINITE in traits or np.isfinite(value).all():
             return value
-        nearest = self.inner_prox(u, 0.0).x
+        nearest = self.inner_prox(u, 0.0)
         if Trait.ENTRYWISE in traits:
-            near = everywhere(np.abs(nearest - u) <= rounding)
+            near = everywhere(np.abs(nearest.x - u) <= rounding)
         else:
-            near = distances(nearest, u) <= norms(rounding)
-        there = 0.0 if Trait.SET in traits else self.inner_value(nearest)
-        return np.where(near & (value == np.inf), there, value)
+            near = distances(nearest.x, u) <= norms(rounding)
+        return np.where(near & (value == np.inf), nearest.value(), value)
 
     def unit_prox(self, v: Array, t: float) -> Prox:
         prox = self._solve(v, t, 1.0)

@@ -70,11 +70,11 @@ class Conjugate(Rule):
                 return known.value(x)
         if (value := conjugate_value(self.function, x)) is not None:
             return value
-        if not is_sublinear(self.function):
+        if not (is_sublinear(self.function) and Trait.EXACT in self.traits):
             name = self.function.name
             lack = f"the conjugate of this {name} has no formula, so only its prox gives a value"
             raise InvalidInput(lack, "function")
-        # The prox of g is what projecting on the set takes away.
+        # The prox of g is what projecting on the set takes away. Only an exact one tells a 0.
         inside = norms(self.inner_prox(x, 1.0).x) <= MEMBERSHIP_TOLERANCE * norms(x)
         return np.where(inside, 0.0, np.inf)
 

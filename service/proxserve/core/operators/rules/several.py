@@ -14,13 +14,18 @@ from proxserve.core.bases import Whole
 from proxserve.core.fields import Integers, Listed, Range, param
 from proxserve.core.function import Function, LinearMap, Nested, Prox, Trait
 from proxserve.core.numerics.norms import distances, dots, norms
-from proxserve.core.operators.rules.base import ANALYSIS, COMPUTATION, ROUNDING, Wrapper, chosen
+from proxserve.core.operators.rules.base import (
+    ANALYSIS,
+    COMPUTATION,
+    ROUNDING,
+    chosen,
+    light_if_small,
+)
 from proxserve.core.run import Report, combined
 from proxserve.errors import InvalidInput, located
 
 Result = TypeVar("Result")
 
-_MOST_LIGHT_PARTS = 8
 # Two proxes this close, relative to their size, are one point reached in two ways.
 _SAME_POINT = 1e-12
 
@@ -45,7 +50,7 @@ class _Several(Whole):
     @cached_property
     def traits(self) -> Trait:
         traits = reduce(operator.and_, (f.traits for f in self.functions), self.inherited)
-        return traits if _parts(self) <= _MOST_LIGHT_PARTS else traits & ~Trait.LIGHT
+        return light_if_small(self, traits)
 
     def each(self, call: Callable[[Function, int], Result]) -> list[Result]:
         """Call with each function and its index, and say which one failed."""
@@ -54,13 +59,6 @@ class _Several(Whole):
             with located("functions", index):
                 results.append(call(function, index))
         return results
-
-
-def _parts(function: Function) -> int:
-    """How many operators lie at the ends of the nesting."""
-    if isinstance(function, _Several):
-        return sum(map(_parts, function.functions))
-    return _parts(function.function) if isinstance(function, Wrapper) else 1
 
 
 def _reports(proxes: Sequence[Prox]) -> list[Report]:
