@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import socket
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,7 @@ import numpy as np
 
 from benchmarks.load import Caller, requests_per_second
 from benchmarks.report import Options, Section, Table, Target
-from benchmarks.service import PACKED, Service, running_service, wait_for
+from benchmarks.service import PACKED, Service, free_port, is_listening, running_service, wait_for
 from proxserve.wire.decoding import decode
 from proxserve.wire.encoding import encode
 from proxserve.wire.limits import Limits
@@ -53,19 +52,12 @@ class Findings:
 
 @contextlib.contextmanager
 def stock_server() -> Iterator[str]:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     flags = ["--port", str(port), "--log-level", "error", "--timeout-keep-alive", "75"]
     command = [sys.executable, "-m", "uvicorn", "benchmarks.stock:app", *flags]
-
-    def listening() -> bool:
-        with socket.socket() as caller:
-            return caller.connect_ex(("127.0.0.1", port)) == 0
-
     with subprocess.Popen(command, cwd=Path(__file__).parents[1]) as process:
         try:
-            wait_for(listening)
+            wait_for(lambda: is_listening(port))
             yield f"http://127.0.0.1:{port}"
         finally:
             process.terminate()

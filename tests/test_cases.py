@@ -18,7 +18,7 @@ def assert_agrees(got, expected, tol):
     if isinstance(expected, dict):
         for key in expected:
             assert_agrees(got[key], expected[key], tol)
-    elif isinstance(expected, bool | str):
+    elif np.asarray(expected).dtype.kind not in "if":
         assert got == expected
     else:
         assert np.shape(got) == np.shape(expected)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import InTreeCacheLocator
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 
@@ -16,6 +17,17 @@ F8, I4, I8, BOOL, VOID = numba.float64, numba.int32, numba.int64, numba.boolean,
 
 # Free to reorder sums, which lets them vectorise, but never to assume that numbers are finite.
 _REORDERED = {"reassoc", "contract"}
+
+
+class ShippedCache(InTreeCacheLocator):  # type: ignore[misc]
+    """Kernels compiled ahead, beside their source. numba would pass over a folder it cannot write.
+
+    The image names this class in NUMBA_CACHE_LOCATOR_CLASSES.
+    """
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> "ShippedCache":
+        return cls(function, file)
 
 
 def reads(dtype: Any, ndim: int = 1, layout: str = "C") -> Any:
@@ -31,8 +43,10 @@ def kernel(signature: Any, *, reorder: bool = False) -> Callable[[Loop], Loop]:
     """Compile a loop: `@kernel(F8(reads(F8), reads(F8)), reorder=True)`."""
 
     def compiled(loop: Loop) -> Loop:
-        fastmath = _REORDERED if reorder else False
-        jit = numba.njit(signature, cache=True, error_model="numpy", fastmath=fastmath)
-        return cast(Loop, jit(loop))
+        options = {"error_model": "numpy", "fastmath": _REORDERED if reorder else False}
+        try:
+            return cast(Loop, numba.njit(signature, cache=True, **options)(loop))
+        except (RuntimeError, OSError):  # there is nowhere to write a cache
+            return cast(Loop, numba.njit(signature, **options)(loop))
 
     return compiled

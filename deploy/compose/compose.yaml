@@ -1,0 +1,31 @@
+# Two replicas that share a store, behind nginx on http://127.0.0.1:8080.
+x-replica: &replica
+  build: ../..
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  cpus: 2
+  mem_limit: 4g
+  restart: unless-stopped
+  stop_grace_period: 75s
+  volumes:
+    - store:/var/cache/proxserve
+
+services:
+  replica-1: *replica
+  replica-2: *replica
+  proxy:
+    image: nginx:stable-alpine
+    restart: unless-stopped
+    ports:
+      - 127.0.0.1:8080:8080
+    volumes:
+      - ./nginx.conf:/etc/nginx/conf.d/default.conf:ro
+    depends_on:
+      replica-1:
+        condition: service_healthy
+      replica-2:
+        condition: service_healthy
+
+volumes:
+  store:

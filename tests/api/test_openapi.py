@@ -1,0 +1,70 @@
+"""The OpenAPI document against the server that it describes."""
+
+import httpx
+import pytest
+import schemathesis
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from schemathesis import GenerationMode
+from schemathesis.specs.openapi.checks import (
+    content_type_conformance,
+    response_schema_conformance,
+    status_code_conformance,
+)
+
+from proxserve.api.openapi import document
+from proxserve.wire.media import JSON
+
+CHECKS = [
+    schemathesis.checks.not_a_server_error,
+    status_code_conformance,
+    content_type_conformance,
+    response_schema_conformance,
+]
+POSTS = {path: item["post"] for path, item in document()["paths"].items() if "post" in item}
+# One route of each shape, since generating requests for all would take minutes.
+FUZZED = [
+    "/arrays",
+    "/evaluate",
+    "/solve/lasso",
+    "/solve/lasso/path",
+    "/solve/composite",
+    "/project/polyhedron",
+    "/project/box",
+    "/prox/quadratic",
+    "/prox/group_l2",
+    "/prox/precompose",
+    "/prox/scalar",
+]
+
+
+@pytest.fixture(scope="module")
+def schema():
+    return schemathesis.openapi.from_dict(document())
+
+
+def send_and_check(server, case):
+    if isinstance(case.body, dict) and case.path != "/arrays":
+        case.body.pop("time_limit", None)  # a tiny one is rightly answered with 504
+    response = server.http.post(case.path, json=case.body)
+    case.validate_response(response, checks=CHECKS)
+    return response
+
+
+def test_every_example_works_and_its_reply_fits_its_schema(server, schema):
+    for path, operation in POSTS.items():
+        example = operation["requestBody"]["content"][JSON]["example"]
+        case = schema[path]["POST"].Case(body=example, media_type=JSON)
+        assert send_and_check(server, case).status_code == httpx.codes.OK, path
+
+
+@pytest.mark.parametrize("path", FUZZED)
+def test_generated_requests_get_a_documented_reply_and_no_5xx(server, schema, path):
+    cases = [schema[path]["POST"].as_strategy(mode, media_type=JSON) for mode in GenerationMode]
+
+    @settings(max_examples=12, phases=[Phase.generate])
+    @given(st.one_of(cases))
+    def check(case):
+        send_and_check(server, case)
+
+    check()

@@ -1,0 +1,35 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import yaml
+
+from proxserve import __version__
+from proxserve.runtime.settings import Settings
+
+BASE = Path(__file__).parents[2] / "deploy" / "kubernetes"
+
+
+def manifest(name):
+    return yaml.safe_load((BASE / name).read_text())
+
+
+def test_every_manifest_is_listed_and_valid():
+    kustomization = manifest("kustomization.yaml")
+    files = sorted(BASE / name for name in kustomization["resources"])
+    assert files == sorted(set(BASE.iterdir()) - {BASE / "kustomization.yaml"})
+    assert kustomization["images"][0]["newTag"] == __version__
+    validator = Path(sys.executable).with_name("kubernetes-validate")
+    report = subprocess.run([validator, "--strict", *files], capture_output=True, text=True)
+    assert report.returncode == 0, report.stdout + report.stderr
+    assert report.stdout.count("Validated") == len(files)
+
+
+def test_the_pods_settings_are_real_and_leave_time_to_drain(monkeypatch):
+    pod = manifest("deployment.yaml")["spec"]["template"]["spec"]
+    for variable in pod["containers"][0]["env"]:
+        assert variable["name"].removeprefix("PROXSERVE_").lower() in Settings.model_fields
+        monkeypatch.setenv(variable["name"], variable["value"])
+    settings = Settings()
+    assert pod["terminationGracePeriodSeconds"] > settings.drain_seconds + settings.time_limit + 10
+    assert settings.keep_alive_seconds > 60
