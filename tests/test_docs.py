@@ -61,7 +61,11 @@ def test_a_curl_call_gives_what_is_shown(server, command, shown):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if DOCUMENTED_URL in "".join(c for t, c in blocks(page) if t == "python")],
+    [
+        page
+        for page in PAGES
+        if DOCUMENTED_URL in "".join(c for t, c in blocks(page) if t == "python")
+    ],
     ids=lambda page: page.name,
 )
 def test_the_python_on_a_page_runs_from_top_to_bottom(server, page):

@@ -1,6 +1,5 @@
 """The OpenAPI document against the server that it describes."""
 
-import httpx
 import pytest
 import schemathesis
 from hypothesis import Phase, given, settings
@@ -46,16 +45,14 @@ def schema():
 def send_and_check(server, case):
     if isinstance(case.body, dict) and case.path != "/arrays":
         case.body.pop("time_limit", None)  # a tiny one is rightly answered with 504
-    response = server.http.post(case.path, json=case.body)
-    case.validate_response(response, checks=CHECKS)
-    return response
+    return case.call_and_validate(base_url=server.url, checks=CHECKS)
 
 
 def test_every_example_works_and_its_reply_fits_its_schema(server, schema):
     for path, operation in POSTS.items():
         example = operation["requestBody"]["content"][JSON]["example"]
         case = schema[path]["POST"].Case(body=example, media_type=JSON)
-        assert send_and_check(server, case).status_code == httpx.codes.OK, path
+        assert send_and_check(server, case).status_code == 200, path
 
 
 @pytest.mark.parametrize("path", FUZZED)

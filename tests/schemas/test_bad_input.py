@@ -1,4 +1,4 @@
-"""Every route's example, spoilt one field at a time: an answer or a clear refusal, never a crash."""
+"""Every example, spoilt one field at a time, gets an answer or a clear refusal."""
 
 import numpy as np
 import pytest

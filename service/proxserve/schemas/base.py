@@ -4,14 +4,14 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
-from pydantic import Field
+from pydantic import Field, InstanceOf
 from typing_extensions import TypedDict
 
 from proxserve.core.arrays import Array
 from proxserve.core.fields import Model, Positive, param, published_as
 from proxserve.core.run import Report, Stopped
 
-ReplyArray = Annotated[Array, published_as("ReplyArray")]
+ReplyArray = Annotated[Array, InstanceOf(), published_as("ReplyArray")]
 ReplyNumber = Annotated[float, published_as("ReplyNumber")]
 """A number that may be infinite."""
 
