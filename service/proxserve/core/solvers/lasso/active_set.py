@@ -13,7 +13,7 @@ LARGEST_GRAM = 2048
 
 _LEAST_CAPACITY = 136
 _MOST_ROUNDS = 40
-_SWEEPS_IN_A_ROUND = 3
+_SWEEPS_IN_A_ROUND = 6
 
 
 @kernel(F8(reads(F8, 2), reads(F8, 2), writes(F8), writes(F8), F8, F8, I8), reorder=True)

@@ -1,5 +1,6 @@
 """A dense X, read where it lies. Only the selected columns are copied."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,9 @@ from proxserve.core.solvers.lasso.design import Statistics, doubtful, taming_fac
 from proxserve.core.solvers.lasso.penalty import L1, L2, LOWER, UPPER, coordinate_step
 
 _ROWS_IN_A_TILE = 32
-# A mean of more deviations than this would cost products with X too many digits.
-_LARGEST_OFFSET = 1e3
 
 
-@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), writes(F8), writes(F8)), reorder=True)
+@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), writes(F8), writes(F8)))
 def _add_moments(x: Array, shift: Array, weights: Array, first: Array, second: Array) -> None:
     """Weighted sums of x - shift and of its square. Four rows at a time spare loads and stores."""
     last = x.shape[0] - 1
@@ -29,16 +28,30 @@ def _add_moments(x: Array, shift: Array, weights: Array, first: Array, second: A
             second[j] += w0 * d0 * d0 + w1 * d1 * d1 + w2 * d2 * d2 + w3 * d3 * d3
 
 
-@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), reads(F8), reads(I8), writes(F8, 2)))
+@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), writes(F8)))
+def _add_products(x: Array, centre: Array, vector: Array, out: Array) -> None:
+    """vector' (x - centre). Centring afterwards would lose the digits that an offset takes."""
+    last = x.shape[0] - 1
+    for i in range(0, last + 1, 4):
+        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        v0, v1 = vector[i], vector[i1] * (i + 1 <= last)
+        v2, v3 = vector[i2] * (i + 2 <= last), vector[i3] * (i + 3 <= last)
+        for j in range(x.shape[1]):
+            c = centre[j]
+            pair = v0 * (x[i, j] - c) + v1 * (x[i1, j] - c)
+            out[j] += pair + v2 * (x[i2, j] - c) + v3 * (x[i3, j] - c)
+
+
+@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), reads(F8), reads(F8), reads(I8), writes(F8, 2)))
 def _gather(
-    x: Array, centre: Array, norm: Array, roots: Array, indices: Indices, out: Array
+    x: Array, centre: Array, rest: Array, scale: Array, roots: Array, indices: Indices, out: Array
 ) -> None:
     for top in range(0, x.shape[0], _ROWS_IN_A_TILE):
         for slot in range(len(indices)):
             j = np.uint64(indices[slot])
-            shift, factor = centre[j], 1 / norm[j]
+            coarse, fine, factor = centre[j], rest[j], scale[j]
             for i in range(np.uint64(top), np.uint64(min(top + _ROWS_IN_A_TILE, x.shape[0]))):
-                out[slot, i] = (x[i, j] - shift) * factor * roots[i]
+                out[slot, i] = (x[i, j] - coarse - fine) * factor * roots[i]
 
 
 @kernel(F8(reads(F8, 2), reads(F8, 2), writes(F8), writes(F8), F8), reorder=True)
@@ -59,46 +72,48 @@ def _sweep(columns: Array, penalty: Array, values: Array, residual: Array, floor
     return largest
 
 
-def _moments(x: Array, weights: Array) -> tuple[Array, Array]:
-    """Means and variances in one pass. The heaviest row is near enough the mean to shift by."""
+def _moments(x: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Means, what rounding took from them, and variances, in one pass."""
+    # The heaviest row is near enough the mean to keep the variance from cancelling.
     shift = x[weights.argmax()]
     first, second = np.zeros((2, x.shape[1]))
     _add_moments(x, shift, weights, first, second)
-    return shift + first, second - first * first
+    mean = shift + first
+    return mean, shift - mean + first, second - first * first
 
 
 @dataclass(frozen=True)
 class DenseLayout:
-    """All that is worked out from X once: Z = roots * (matrix - centre) / norm."""
+    """All that is worked out from X once: Z = roots * (matrix - centre - rest) * scale."""
 
     statistics: Statistics
     copy: Array | None
-    """The matrix, where extreme scales or offsets keep X itself from serving."""
+    """The matrix, where extreme scales keep X itself from serving."""
     centre: Array
-    norm: Array
-    """Infinite for a void column."""
+    rest: Array
+    scale: Array
 
     @classmethod
     def of(cls, x: Array, weights: Array, centred: bool) -> "DenseLayout":
-        mean, variance = _moments(x, weights)
-        copy = factors = None
+        mean, rest, variance = _moments(x, weights)
+        copy = None
         if (suspects := doubtful(variance)).any():
             factors = np.ones(len(mean))
             factors[suspects] = taming_factors(np.abs(x[:, suspects]).max(axis=0))
             if (factors != 1).any():
                 copy = x / factors
-                mean, variance = _moments(copy, weights)
+                mean, rest, variance = _moments(copy, weights)
         statistics = Statistics.of(mean, variance, centred)
-        centre = mean if centred else np.zeros(len(mean))
-        norm = np.where(statistics.void, np.inf, statistics.norm)
-        if (np.abs(centre) > _LARGEST_OFFSET * norm).any():
-            copy = np.subtract(x if copy is None else copy, centre, out=copy)
-            centre = weights @ copy
-        return cls(statistics if factors is None else statistics.times(factors), copy, centre, norm)
+        scale = ~statistics.void / statistics.norm
+        if copy is not None:
+            statistics = statistics.times(factors)
+        if not centred:
+            mean = rest = np.zeros(len(mean))
+        return cls(statistics, copy, mean, rest, scale)
 
 
 class DenseDesign:
-    first_batch = 24
+    first_batch = 32
 
     def __init__(self, x: Array, layout: DenseLayout, roots: Array) -> None:
         self.statistics = layout.statistics
@@ -107,10 +122,9 @@ class DenseDesign:
         self.roots = roots
 
     def correlate(self, vector: Array) -> Array:
-        weighted = self.roots * vector
-        products: Array = weighted @ self.matrix
-        products -= weighted.sum() * self.layout.centre
-        products /= self.layout.norm
+        products = np.zeros(len(self.layout.scale))
+        _add_products(self.matrix, self.layout.centre, self.roots * vector, products)
+        products *= self.layout.scale
         return products
 
     def no_columns(self) -> "DenseColumns":
@@ -124,15 +138,17 @@ class DenseColumns:
         self._room = np.empty(design.matrix.shape[::-1])
         self._rows = self._room[:0]
 
-    @property
     def pass_cost(self) -> float:
         return self._rows.size / 4
+
+    def gram_cost(self, count: int) -> float:
+        return count * self._rows.size / 25
 
     def extend(self, indices: Indices) -> None:
         design, start = self._design, len(self._rows)
         self._rows = self._room[: start + len(indices)]
-        centre, norm = design.layout.centre, design.layout.norm
-        _gather(design.matrix, centre, norm, design.roots, indices, self._rows[start:])
+        units = design.layout.centre, design.layout.rest, design.layout.scale, design.roots
+        _gather(design.matrix, *units, indices, self._rows[start:])
 
     def shrink(self, size: int, holes: Indices, movers: Indices) -> None:
         self._rows[holes] = self._rows[movers]
@@ -146,6 +162,15 @@ class DenseColumns:
 
     def gram(self, start: int) -> Array:
         return self._rows[start:] @ self._rows.T
+
+    def gram_product(self, slots: Indices) -> Callable[[Array], Array]:
+        spread = np.zeros(len(self._rows))
+
+        def product(values: Array) -> Array:
+            spread[slots] = values
+            return self.correlate(self.combine(spread))[slots]
+
+        return product
 
     def written_out(self, slots: Indices) -> Array:
         return self._rows[slots]

@@ -1,5 +1,6 @@
 """What the solver needs of Z, the weighted, centred and normalised X, which is never formed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -53,9 +54,11 @@ def taming_factors(largest: Array) -> Array:
 class Columns(Protocol):
     """A changing selection of the columns of Z. A column's place in it is its slot."""
 
-    @property
     def pass_cost(self) -> float:
         """Rough nanoseconds for one `correlate` and one `combine`, to choose a method by."""
+
+    def gram_cost(self, count: int) -> float:
+        """The same for so many rows of `gram`."""
 
     def extend(self, indices: Indices) -> None:
         """Select more columns, in new slots at the end."""
@@ -72,6 +75,9 @@ class Columns(Protocol):
     def gram(self, start: int) -> Array:
         """The rows of Z'Z from the slot `start` on."""
 
+    def gram_product(self, slots: Indices) -> Callable[[Array], Array]:
+        """Multiplication by Z'Z, cut down to those slots."""
+
     def written_out(self, slots: Indices) -> Array:
         """The columns in those slots, one to a row."""
 
@@ -85,7 +91,7 @@ class Design(Protocol):
     """How many columns are worth selecting at once, however few are in use."""
 
     def correlate(self, vector: Array) -> Array:
-        """Z' vector, over every column."""
+        """Z' vector, over every column, for a vector that is centred as they are."""
 
     def no_columns(self) -> Columns:
         """An empty selection."""

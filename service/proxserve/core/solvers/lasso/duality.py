@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from proxserve.core.arrays import Array
+from proxserve.core.arrays import Array, Mask
 from proxserve.core.numerics.kernels import BOOL, F8, kernel, reads
 from proxserve.core.run import current_run
 from proxserve.core.solvers.lasso.design import EPS, Columns
@@ -18,8 +18,6 @@ from proxserve.core.solvers.lasso.factor import Factor, affords_qr
 from proxserve.core.solvers.lasso.penalty import L1, L2, LOWER, UPPER, Face, violations
 from proxserve.core.solvers.lasso.sweeps import newton_by_gradients
 
-# Shrinking theta mends a violation at little cost only where l1 is this many times as large.
-_WELL_PENALISED = 1e6
 _MOST_CORRECTIONS = 6
 _MOST_STEPS = 40
 
@@ -70,17 +68,18 @@ def gap_at(
 
     def gap(factor: float) -> float:
         miss = residual - factor * theta
-        return float(miss @ miss) / 2 + _penalty_gap(penalty, point, correlations, factor, noise)
+        rest = _penalty_gap(penalty, point, correlations, factor, factor * noise)
+        return float(miss @ miss) / 2 + rest
 
     return min(map(gap, factors))
 
 
-def corrected(columns: Columns, penalty: Array, values: Array, residual: Array) -> Array:
-    """The residual, projected so that columns with little or no penalty meet their conditions."""
+def corrected(
+    columns: Columns, penalty: Array, values: Array, residual: Array, weak: Mask
+) -> Array:
+    """The residual, projected so that the weakly penalised columns meet their conditions."""
     theta, values = residual.copy(), values.copy()
     correlations, violation = columns.correlate(theta), np.empty(len(values))
-    violations(penalty, values, correlations, violation)
-    weak = penalty[L1] <= _WELL_PENALISED * max(violation.max(initial=0.0), _noise(theta))
     held = np.zeros(len(values), np.bool_)
     for attempt in range(_MOST_CORRECTIONS):
         face, noise = Face(penalty, values, correlations), _noise(theta)
@@ -96,7 +95,7 @@ def corrected(columns: Columns, penalty: Array, values: Array, residual: Array) 
             step = Factor.by_qr(columns, penalty[L2], held).solve(excess)
         else:
             gain, most = noise / largest / 16, _MOST_STEPS << attempt
-            step = newton_by_gradients(columns, penalty[L2], held, excess, gain, most).x
+            step, _ = newton_by_gradients(columns, penalty[L2], held, excess, gain, most)
         theta -= columns.combine(step)
         values += np.where(penalty[L2] > 0, step, 0.0)
         correlations = columns.correlate(theta)

@@ -14,7 +14,7 @@ from proxserve.core.solvers.lasso.penalty import Face
 # direction is merely long, and ends where a coordinate leaves the face.
 _DAMPING = 2e-13
 # A column nearer than this to the span of the others depends on them, to rounding.
-_DEPENDENT = 1e-13
+_DEPENDENT = 1e-11
 # Kernels return to Python, where the deadline is watched, after about this many operations.
 _WORK_IN_A_CALL = 5e7
 _LARGEST_QR_ENTRIES = 2**22

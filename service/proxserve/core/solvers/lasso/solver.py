@@ -10,15 +10,16 @@ from proxserve.core.arrays import Array
 from proxserve.core.run import Report, Stopped, current_run
 from proxserve.core.solvers.lasso.design import EPS, Design
 from proxserve.core.solvers.lasso.duality import corrected, gap_at
-from proxserve.core.solvers.lasso.penalty import L2, penalty_value, violations
+from proxserve.core.solvers.lasso.penalty import L1, L2, penalty_value, violations
 from proxserve.core.solvers.lasso.working_set import WorkingSet
 
 # The gap is relative to the objective, or to this share of the objective at zero if that is larger.
 _LEAST_OBJECTIVE = 1e-6
 _PATIENCE = 4
+# Shrinking the residual makes up for rounding cheaply only where l1 is this many times as large.
+_WELL_PENALISED = 1e10
 # While violators wait outside the working set, its solve only cuts the violation to this share.
 _ROUGH = 0.2
-_FINE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -68,26 +69,32 @@ class Solver:
         violations(penalty, self.point, self.correlations, self._violations)
         return np.maximum(self._violations, 0.0) * (self._violations > self._floor)
 
-    def _gap(self, penalty: Array, objective: float, tol: float) -> float:
+    def _gap(self, penalty: Array, objective: float, tol: float, stationary: bool) -> float:
         scale = max(objective, self._least_objective)
         if scale == 0:
             return 0.0
-        at = penalty, self.point, self.residual
+        at, members = (penalty, self.point, self.residual), self._working.members
         # The objective is never negative, so it bounds the gap too.
         gap = min(objective, gap_at(self.residual, self.correlations, *at))
-        if gap > tol * scale and len(members := self._working.members):
-            local = penalty.take(members, axis=1), self.point[members]
-            theta = corrected(self._working.columns, *local, self.residual)
-            gap = min(gap, gap_at(theta, self._design.correlate(theta), *at))
+        if gap > tol * scale:
+            weak = penalty[L1, members] <= stationary * _WELL_PENALISED * self._floor
+            if weak.any():
+                local = penalty.take(members, axis=1), self.point[members]
+                theta = corrected(self._working.columns, *local, self.residual, weak)
+                gap = min(gap, gap_at(theta, self._design.correlate(theta), *at))
         return gap / scale
 
-    def _step(self, penalty: Array, objective: float, target: float, refine: bool) -> float:
+    def _step(self, penalty: Array, objective: float, target: float, setbacks: int) -> float:
         """Minimise on the working set, and give the new objective."""
         working, floor = self._working, self._floor
+        # The floor is cautious, so it gives way when it may be what holds the gap up.
+        fine = floor / 4 ** min(setbacks, 4)
+        target = max(target, fine)
         local, values = penalty.take(working.members, axis=1), self.point[working.members]
-        if not (refine and working.refine(local, values, self.residual.copy(), floor)):
+        refine = setbacks > 1 and setbacks % 3 != 0
+        if not (refine and working.refine(local, values, self.residual.copy(), fine)):
             correlations = self.correlations[working.members]
-            working.minimise(local, values, self.residual.copy(), correlations, floor, target)
+            working.minimise(local, values, self.residual.copy(), correlations, fine, target)
         residual = self._residual(values)
         reached = float(residual @ residual) / 2 + penalty_value(local, values)
         if not reached <= objective + 4 * floor * (math.sqrt(objective) + objective + floor):
@@ -108,14 +115,16 @@ class Solver:
         while True:
             violations(penalty, self.point, self.correlations, self._violations)
             worst, floor = float(self._violations.max()), self._floor
-            gained = objective < lowest * (1 - 16 * EPS) or worst < least_violation / 2
+            gained = (
+                objective < lowest * (1 - 1e-11) or worst < least_violation / 2 or working.left_out
+            )
             fruitless = 0 if gained else fruitless + 1
             lowest, least_violation = min(lowest, objective), min(least_violation, worst)
             stopped = _reason_to_stop(iteration >= limits.max_iterations, fruitless > _PATIENCE)
             # A small gap can hide wrong coefficients, as under a heavy ridge; this test cannot.
             stationary = max(tol * math.sqrt(self.residual @ self.residual), 4 * floor)
             if stopped or worst <= stationary or run.wants_progress():
-                gap = self._gap(penalty, objective, tol)
+                gap = self._gap(penalty, objective, tol, worst <= stationary)
                 tell(self.iterations, objective, gap)
                 if gap <= tol and (stopped or worst <= stationary):
                     stopped = "converged"
@@ -126,8 +135,8 @@ class Solver:
             settled = 0 if outside or working.method == "coordinate_descent" else settled + 1
             # To first order, the gap is the violation times the l1 norm of the point.
             needed = min(stationary, tol * objective / max(self._length, EPS), worst) / 4
-            target = max(_ROUGH * worst if working.left_out else needed, floor)
-            objective = self._step(penalty, objective, target, refine=settled > 2 or fruitless > 1)
+            target = _ROUGH * worst if working.left_out else needed
+            objective = self._step(penalty, objective, target, max(settled - 1, fruitless))
             iteration += 1
             self.iterations += 1
 

@@ -1,5 +1,6 @@
 """A sparse X, kept sparse: Z = A - roots means', where A is X weighted and normalised."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from proxserve.core.arrays import Array, Indices
-from proxserve.core.numerics.kernels import F8, I8, VOID, kernel, reads, writes
+from proxserve.core.numerics.kernels import F8, VOID, kernel, reads, writes
 from proxserve.core.run import current_run
 from proxserve.core.solvers.lasso.design import Statistics, doubtful, taming_factors
 from proxserve.core.solvers.lasso.penalty import L1, L2, LOWER, UPPER, coordinate_step
@@ -50,34 +51,11 @@ def _scale(
             out[k] = entries[k] * factors[j] * roots[rows[k]]
 
 
-@kernel(VOID(*_PARTS, reads(I8), reads(F8), writes(F8)))
-def _correlate(
-    entries: Array, rows: Indices, starts: Indices, indices: Indices, vector: Array, out: Array
-) -> None:
-    for slot, j in enumerate(indices):
-        total = 0.0
-        for k in range(starts[j], starts[j + 1]):
-            total += entries[k] * vector[rows[k]]
-        out[slot] = total
-
-
-@kernel(VOID(*_PARTS, reads(I8), reads(F8), writes(F8)))
-def _add_combination(
-    entries: Array, rows: Indices, starts: Indices, indices: Indices, values: Array, out: Array
-) -> None:
-    for slot, j in enumerate(indices):
-        value = values[slot]
-        if value != 0:
-            for k in range(starts[j], starts[j + 1]):
-                out[rows[k]] += value * entries[k]
-
-
-@kernel(F8(*_PARTS, reads(I8), reads(F8), reads(F8, 2), writes(F8), writes(F8), F8))
+@kernel(F8(*_PARTS, reads(F8), reads(F8, 2), writes(F8), writes(F8), F8))
 def _sweep(
     entries: Array,
     rows: Indices,
     starts: Indices,
-    indices: Indices,
     means: Array,
     penalty: Array,
     values: Array,
@@ -86,19 +64,17 @@ def _sweep(
 ) -> float:
     """It leaves the residual off centre, by `drift` times the roots of the weights."""
     largest = drift = 0.0
-    for slot, j in enumerate(indices):
-        correlation = 0.0
+    for j in range(len(values)):
+        correlation = -drift * means[j]
         for k in range(starts[j], starts[j + 1]):
             correlation += entries[k] * residual[rows[k]]
-        correlation -= drift * means[slot]
-        l1, l2 = penalty[L1, slot], penalty[L2, slot]
-        lower, upper = penalty[LOWER, slot], penalty[UPPER, slot]
-        best = coordinate_step(values[slot], correlation, l1, l2, lower, upper, floor)
-        change = best - values[slot]
+        l1, l2, lower, upper = penalty[L1, j], penalty[L2, j], penalty[LOWER, j], penalty[UPPER, j]
+        best = coordinate_step(values[j], correlation, l1, l2, lower, upper, floor)
+        change = best - values[j]
         if change != 0:
-            values[slot] = best
+            values[j] = best
             largest = max(largest, abs(change) * (1 + l2))
-            drift -= change * means[slot]
+            drift -= change * means[j]
             for k in range(starts[j], starts[j + 1]):
                 residual[rows[k]] -= change * entries[k]
     return largest
@@ -153,7 +129,9 @@ class SparseDesign:
         self.matrix = _with_entries(x, entries)
 
     def correlate(self, vector: Array) -> Array:
-        return SparseColumns(self, np.arange(len(self.means))).correlate(vector)
+        products: Array = vector @ self.matrix
+        products -= (self.roots @ vector) * self.means
+        return products
 
     def no_columns(self) -> "SparseColumns":
         return SparseColumns(self, np.arange(0))
@@ -162,23 +140,32 @@ class SparseDesign:
 class SparseColumns:
     def __init__(self, design: SparseDesign, indices: Indices) -> None:
         self._design = design
-        self._parts = _parts(design.matrix)
         self._select(indices)
 
     def _select(self, indices: Indices) -> None:
         self._indices = indices
         self._means = self._design.means[indices]
+        self._copy: tuple[sparse.csc_array, sparse.csr_array] | None = None
+
+    def _matrices(self) -> tuple[sparse.csc_array, sparse.csr_array]:
+        """The selection and its transpose. A compact copy is several times faster to pass over."""
+        if self._copy is None:
+            selected = self._design.matrix[:, self._indices]
+            self._copy = selected, selected.T
+        return self._copy
 
     def _centre(self, vector: Array) -> Array:
         if self._design.centred:
             vector -= (self._design.roots @ vector) * self._design.roots
         return vector
 
-    @property
     def pass_cost(self) -> float:
-        starts = self._design.matrix.indptr
-        entries = int((starts[self._indices + 1] - starts[self._indices]).sum())
-        return 1.5 * entries + 10 * len(self._indices) + len(self._design.roots)
+        return float(
+            1.5 * self._matrices()[0].nnz + 10 * len(self._means) + len(self._design.roots)
+        )
+
+    def gram_cost(self, count: int) -> float:
+        return 3e5 + count * (5 * len(self._means) + self.pass_cost() / 16)
 
     def extend(self, indices: Indices) -> None:
         self._select(np.concatenate([self._indices, indices]))
@@ -188,28 +175,35 @@ class SparseColumns:
         self._select(self._indices[:size])
 
     def combine(self, values: Array) -> Array:
-        out = np.zeros(len(self._design.roots))
-        _add_combination(*self._parts, self._indices, values, out)
-        return self._centre(out)
+        return self._centre(self._matrices()[0] @ values)
 
     def correlate(self, vector: Array) -> Array:
-        out = np.empty(len(self._indices))
-        _correlate(*self._parts, self._indices, vector, out)
-        out -= (self._design.roots @ vector) * self._means
-        return out
+        products: Array = self._matrices()[1] @ vector
+        products -= (self._design.roots @ vector) * self._means
+        return products
 
     def gram(self, start: int) -> Array:
-        selected = self._design.matrix[:, self._indices]
-        products: Array = (selected[:, start:].T @ selected).toarray()
+        matrix, transpose = self._matrices()
+        products: Array = (transpose[start:] @ matrix).toarray()
         products -= np.outer(self._means[start:], self._means)
         return products
 
+    def gram_product(self, slots: Indices) -> Callable[[Array], Array]:
+        face = (
+            self
+            if len(slots) == len(self._means)
+            else SparseColumns(self._design, self._indices[slots])
+        )
+        (matrix, transpose), means = face._matrices(), face._means
+        return lambda values: transpose @ (matrix @ values) - (means @ values) * means
+
     def written_out(self, slots: Indices) -> Array:
-        rows: Array = self._design.matrix[:, self._indices[slots]].T.toarray()
+        rows: Array = self._matrices()[1][slots].toarray()
         rows -= np.outer(self._means[slots], self._design.roots)
         return rows
 
     def sweep(self, penalty: Array, values: Array, residual: Array, floor: float) -> float:
-        largest = _sweep(*self._parts, self._indices, self._means, penalty, values, residual, floor)
+        parts = _parts(self._matrices()[0])
+        largest = _sweep(*parts, self._means, penalty, values, residual, floor)
         self._centre(residual)
         return largest

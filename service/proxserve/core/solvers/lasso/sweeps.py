@@ -3,7 +3,7 @@
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask
-from proxserve.core.numerics.conjugate_gradients import Solution, conjugate_gradients
+from proxserve.core.numerics.conjugate_gradients import conjugate_gradients
 from proxserve.core.run import current_run
 from proxserve.core.solvers.lasso.design import Columns
 from proxserve.core.solvers.lasso.penalty import L2, Face
@@ -16,13 +16,21 @@ _MOST_HALVINGS = 12
 
 def newton_by_gradients(
     columns: Columns, l2: Array, free: Mask, downhill: Array, gain: float, most: int
-) -> Solution:
-    """Solve (Z'Z + diag(l2)) step = downhill on the free slots, to the relative error `gain`."""
-
-    def curvature(direction: Array) -> Array:
-        return free * columns.correlate(columns.combine(direction)) + l2 * direction
-
-    return conjugate_gradients(curvature, downhill, tol=gain, max_iterations=most, diagonal=1 + l2)
+) -> tuple[Array, int]:
+    """Solve (Z'Z + diag(l2)) step = downhill on the free slots. Gives the step and the passes."""
+    step, slots = np.zeros(len(free)), free.nonzero()[0]
+    if not len(slots):
+        return step, 0
+    product, ridge = columns.gram_product(slots), l2[slots]
+    solution = conjugate_gradients(
+        lambda direction: product(direction) + ridge * direction,
+        downhill[slots],
+        tol=gain,
+        max_iterations=most,
+        diagonal=1 + ridge,
+    )
+    step[slots] = solution.x
+    return step, solution.report.iterations + 1
 
 
 def _search(
@@ -66,8 +74,10 @@ def minimise_by_sweeps(
                 break
         face = Face(penalty, values, columns.correlate(residual))
         gain = max(target / seen / 2, 1e-3)
-        step = newton_by_gradients(columns, penalty[L2], face.free, face.downhill, gain, steps)
-        passes += step.report.iterations + 2
-        whole = _search(columns, penalty[L2], face, step.x, values, residual)
+        step, taken = newton_by_gradients(
+            columns, penalty[L2], face.free, face.downhill, gain, steps
+        )
+        passes += taken + 2
+        whole = _search(columns, penalty[L2], face, step, values, residual)
         steps = min(2 * steps, most) if whole else max(steps // 2, 4)
     return passes

@@ -11,12 +11,12 @@ from proxserve.core.solvers.lasso.sweeps import minimise_by_sweeps
 
 # Costs are rough nanoseconds. They are counted, not timed, so that answers repeat.
 _CALL_COST = 5000
-_USUAL_PASSES = 100
+_USUAL_PASSES = 30
+_ALWAYS_EXACT = 64
 _MOST_PASSES = 1000
 # Columns that fall short of violating by this share of the worst violation are likely to be next.
 _NEAR = 0.5
-_EVICT = 0.1
-_GROWTH = 1.0
+_FEW = 8
 
 
 class WorkingSet:
@@ -26,6 +26,8 @@ class WorkingSet:
         self.columns = design.no_columns()
         self.members: Indices = np.arange(0)
         self.method = "active_set"
+        self.left_out = False
+        """Whether the last revision had no room for some violators."""
         self._first_batch = design.first_batch
         self._exact = ActiveSet(self.columns)
         self._spent_on_sweeps = 0.0
@@ -57,27 +59,37 @@ class WorkingSet:
         It overwrites `violations`.
         """
         in_use = point[self.members] != 0
-        batch = max(self._first_batch, int(_GROWTH * np.count_nonzero(in_use)))
-        kept = in_use | (violations[self.members] > -_EVICT * worst)
+        batch = max(self._first_batch, int(np.count_nonzero(in_use)))
+        kept = in_use | (violations[self.members] > -_NEAR * worst)
         violations[self.members] = -np.inf
         if len(kept) - np.count_nonzero(kept) > batch:
             self._retain(kept)
         entering = (violations > floor).nonzero()[0]
         outside = len(entering)
-        if outside < batch:
-            entering = (violations > -_NEAR * worst).nonzero()[0]
+        self.left_out = outside > batch
+        if 0 < outside < batch or worst <= floor:
+            batch = min(batch, 2 * outside + _FEW)
+            entering = (violations >= -_NEAR * abs(worst)).nonzero()[0]
         if len(entering) > batch:
             entering = entering[violations[entering].argpartition(-batch)[-batch:]]
             entering.sort()
         self.admit(entering)
-        self.left_out = outside > batch
         return outside
 
-    def _exact_cost(self, pass_cost: float) -> float:
-        size = len(self.members)
+    def _passes_worth_trying(self, height: int, pass_cost: float) -> int:
+        """How many passes to give sweeps: none once an exact solve looks the cheaper."""
+        size, fresh = len(self.members), len(self.members) - self._exact.size
         if size > LARGEST_GRAM:
-            return np.inf
-        return (size - self._exact.size + 8) * (pass_cost / 8 + size * size / 16)
+            return _MOST_PASSES
+        exact_cost = self.columns.gram_cost(fresh) + (fresh + 16) * size * size / 30
+        affordable = (exact_cost - self._spent_on_sweeps) / pass_cost
+        # Sweeps slow down as the columns come to fill the space.
+        expected = _USUAL_PASSES / max(1 - size / height, 0.05)
+        return (
+            0
+            if size <= _ALWAYS_EXACT or affordable <= expected
+            else int(min(affordable, _MOST_PASSES))
+        )
 
     def minimise(
         self,
@@ -89,14 +101,15 @@ class WorkingSet:
         target: float,
     ) -> None:
         """Lower the violation in place: by sweeps, until they cost as much as an exact solve."""
-        pass_cost = self.columns.pass_cost + _CALL_COST
-        affordable = (self._exact_cost(pass_cost) - self._spent_on_sweeps) / pass_cost
-        if affordable <= _USUAL_PASSES:
+        pass_cost = self.columns.pass_cost() + _CALL_COST
+        most = self._passes_worth_trying(len(residual), pass_cost)
+        if most == 0:
             self.method = "active_set"
-            self._exact.minimise(penalty, values, correlations, floor, target)
+            self._exact.minimise(
+                penalty, values, correlations, floor, target if self.left_out else floor
+            )
         else:
             self.method = "coordinate_descent"
-            most = int(min(affordable, _MOST_PASSES))
             passes = minimise_by_sweeps(
                 self.columns, penalty, values, residual, floor, target, most
             )

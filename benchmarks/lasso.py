@@ -1,0 +1,181 @@
+"""The lasso against scikit-learn, celer, skglm and adelie, each solved to the same gap.
+
+adelie needs an older numpy, so it runs only if ADELIE_PYTHON names an interpreter that has it.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from benchmarks.lasso_peers import PEERS
+from benchmarks.lasso_problems import GAP, REAL, Case, cases, load, worst_gap
+from benchmarks.report import Options, Section, Table, Target, geometric_mean
+from benchmarks.service import Service, running_service
+from proxserve.core.numerics.cache import size_of
+from proxserve.schemas.validation import validate
+
+_LEAST_CAP, _MOST_CAP = 0.3, 4.0
+_SECONDS_OF_REPEATS = 0.3
+_FIXED_BYTES = 64 * 2**20
+
+_METHOD = """\
+Each problem is a lasso with an intercept, at the share of `alpha_max` shown; the path has 100 alphas
+down to 0.01. Every solver runs on one thread, warm, and is timed to a relative duality gap of 1e-8
+that the benchmark computes from its coefficients. Times are medians, in milliseconds.
+
+The peers ({versions}) run in process, on column-major data, at the loosest tolerance found to reach
+that gap. scikit-learn runs coordinate descent, on the Gram matrix where X is tall. A peer is
+stopped once a solve takes twice as long as the best peer so far, within {least:g} to {most:g} s.
+Where all are stopped, the cap stands in for the best.
+
+*New X* is proxserve in process, input checks included, with nothing kept between solves. *Stored X*
+is the server's `compute_ms`, which reuses the column statistics and layout of X but no answer.
+*Round trip* is that request as an httpx client sees it, in MessagePack. *Peak* is X plus the most
+that the solve had allocated, touched or not.
+"""
+
+
+@dataclass(frozen=True)
+class _Ours:
+    """Seconds and bytes for one case."""
+
+    new: float
+    stored: float
+    round_trip: float
+    x_bytes: int
+    peak_bytes: int
+
+
+def _repeated(solve: Callable[[], Mapping[str, Any]]) -> tuple[float, list[Mapping[str, Any]]]:
+    """The median seconds and the replies, after one solve to warm up."""
+    solve()
+    times: list[float] = []
+    replies = []
+    while len(times) < 3 or sum(times) < _SECONDS_OF_REPEATS:
+        start = time.perf_counter()
+        replies.append(solve())
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), replies
+
+
+def _peak_bytes(solve: Callable[[], object]) -> int:
+    tracemalloc.start()
+    try:
+        solve()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def _measure(case: Case, service: Service) -> _Ours:
+    x, y = load(case.file)
+    if len(case.alphas) > 1:
+        route, answer, request = "/solve/lasso/path", "coefs", {"y": y, "alphas": case.alphas}
+    else:
+        route, answer, request = "/solve/lasso", "coef", {"y": y, "alpha": case.alphas[0]}
+    inline = request | {"X": x.tocsc() if sparse.issparse(x) else x}
+    by_reference = request | {"X": service.store(x)}
+
+    def in_process() -> Mapping[str, Any]:
+        with np.errstate(all="ignore"):
+            return validate(route, inline).compute()
+
+    new, own_replies = _repeated(in_process)
+    round_trip, replies = _repeated(lambda: service.post(route, by_reference))
+    for reply in (own_replies[-1], replies[-1]):
+        if not (gap := worst_gap(x, y, case.alphas, np.atleast_2d(reply[answer]))) <= GAP:
+            raise RuntimeError(f"{case.name}: proxserve reached a gap of only {gap:.1e}")
+    stored = statistics.median(reply["timings"]["compute_ms"] for reply in replies) / 1e3
+    return _Ours(new, stored, round_trip, size_of(x), size_of(x) + _peak_bytes(in_process))
+
+
+def _time_peers(chosen: Sequence[Case]) -> tuple[dict[str, list[str | float]], list[float]]:
+    """Each peer's column of the table, and the best seconds for each case."""
+    columns: dict[str, list[str | float]] = {}
+    best = [_MOST_CAP] * len(chosen)
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+    for name in PEERS:
+        python = os.environ.get("ADELIE_PYTHON") if name == "adelie" else sys.executable
+        if not python:
+            continue
+        caps = [min(max(2 * seconds, _LEAST_CAP), _MOST_CAP) for seconds in best]
+        jobs = [(str(case.file), case.alphas, cap) for case, cap in zip(chosen, caps, strict=True)]
+        output = subprocess.check_output(
+            [python, "-m", "benchmarks.lasso_peers", name],
+            input=json.dumps(jobs).encode(),
+            cwd=Path(__file__).parents[1],
+            env=os.environ | threads,
+        )
+        found = json.loads(output.splitlines()[-1])
+        columns[f"{name} {found['version']}"] = [
+            1e3 * seconds if seconds else f"> {1e3 * cap:,.0f}"
+            for seconds, cap in zip(found["seconds"], caps, strict=True)
+        ]
+        best = [min(old, new or old) for old, new in zip(best, found["seconds"], strict=True)]
+    return columns, best
+
+
+def _targets(chosen: Sequence[Case], ours: Sequence[_Ours], best: Sequence[float]) -> list[Target]:
+    targets = []
+    for name, times in (("stored X", [o.stored for o in ours]), ("new X", [o.new for o in ours])):
+        ratios = [peer / own for peer, own in zip(best, times, strict=True)]
+        targets += [
+            Target(
+                f"Compute against the best peer, {name}: geometric mean", geometric_mean(ratios), 5
+            ),
+            Target(f"Compute against the best peer, {name}: worst problem", min(ratios), 1),
+        ]
+    if trips := [
+        peer / own.round_trip
+        for case, own, peer in zip(chosen, ours, best, strict=True)
+        if case.data_set in REAL and len(case.alphas) == 1
+    ]:
+        targets.append(
+            Target("Round trip on the real sets: geometric mean", geometric_mean(trips), 3)
+        )
+    memory = max((own.peak_bytes - _FIXED_BYTES) / own.x_bytes for own in ours)
+    return [
+        *targets,
+        Target("Peak memory beyond 64 MiB, over the size of X", max(memory, 0), at_most=3),
+    ]
+
+
+def run(options: Options) -> Section:
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        chosen = list(cases(options.data, Path(folder), options.only))
+        if not chosen:
+            return Section("Lasso", "No problem was chosen.", [])
+        with running_service("--workers", "1") as service:
+            ours = [_measure(case, service) for case in chosen]
+        peers, best = _time_peers(chosen)
+    rows = [
+        [case.name, 1e3 * own.new, 1e3 * own.stored, 1e3 * own.round_trip, *theirs]
+        for case, own, *theirs in zip(chosen, ours, *peers.values(), strict=True)
+    ]
+    memory = [
+        [case.name, own.x_bytes / 2**20, own.peak_bytes / 2**20]
+        for case, own in zip(chosen, ours, strict=True)
+    ]
+    return Section(
+        "Lasso",
+        _METHOD.format(versions=", ".join(peers), least=_LEAST_CAP, most=_MOST_CAP),
+        _targets(chosen, ours, best),
+        [
+            Table(["problem", "new X", "stored X", "round trip", *peers], rows),
+            Table(["problem", "X, MiB", "peak, MiB"], memory),
+        ],
+        {c.name: peer / own.stored for c, own, peer in zip(chosen, ours, best, strict=True)},
+    )
