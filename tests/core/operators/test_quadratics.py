@@ -91,7 +91,7 @@ HOLLOW = GRAM * np.outer(*[[1, 1, 0, 1, 1]] * 2)
         (SINGULAR, B),
         (HOLLOW, B * [1, 1, 0, 1, 1]),
         (GRADES[:, None] * GRAM * GRADES, B * GRADES),
-        (GRADES[:, None] * SINGULAR * GRADES, 0 * B),
+        (GRADES[:, None] * SINGULAR * GRADES, GRADES * WIDE[0]),
         (np.diag([1e20, 1, 0, 1e-20, 3]), B),
         (0 * GRAM, B),
     ],

@@ -19,6 +19,8 @@ EPSILON = float(np.finfo(np.float64).eps)
 _EVEN_SCALES = 1e5
 # A Gram matrix whose condition is below this loses too few digits to matter.
 _MILD_CONDITION = 1e3
+# Vectors come out less accurately than their values, by about this factor at most.
+_SPAN_ERROR = 30
 
 
 def rounding(size: int) -> float:
@@ -100,9 +102,10 @@ class Basis:
         if self.complete or not x.any():
             return np.zeros(x.shape)
         rest = x - self.points(coordinates)
-        magnitudes = abs(self.columns)
-        noise = rounding(x.shape[1]) * (np.abs(x) @ magnitudes @ magnitudes.T)
-        return np.where((np.abs(rest) <= noise).all(axis=-1, keepdims=True), 0.0, rest)
+        # An entry takes up the rounding of those coordinates whose columns reach it.
+        noise = _SPAN_ERROR * rounding(x.shape[1]) * (np.abs(coordinates) @ (self.columns != 0).T)
+        explained = (np.abs(rest) <= noise) | (noise == 0)
+        return np.where(explained.all(axis=1, keepdims=True) & (noise > 0), 0.0, rest)
 
     def replaced(self, x: Array, old: Array, new: Array, change: Array) -> Array:
         """x with `new` coordinates for `old`, where `change` is their difference, not rounded.

@@ -15,7 +15,7 @@ _STEPS_BETWEEN_CHECKS = 5
 _RELAXATION = 1.8
 # ADMM is quickest when the first part of the gap is about this many times the second.
 _BALANCE = 10.0
-_FINEST_GAP = 1e-14
+_FINEST_GAP, _PATIENCE = 1e-13, 50
 
 
 def differences(x: Array) -> Array:
@@ -61,17 +61,20 @@ class Denoising:
     isotropic: bool
 
     def solve(self, tol: float, limit: int, spare: int) -> tuple[Candidate, Report]:
-        """Until `spare` iterations are used, it goes on past `tol`."""
+        """It goes on past `tol` while that helps, until `spare` iterations are used."""
         method = "admm" if self.isotropic else "alternating_tv1d"
-        best, iterations = self._at_extreme_steps(), 0
+        best, iterations, improved = self._at_extreme_steps(), 0, 0
         steps = self._admm() if self.isotropic else self._alternate()
-        while best.gap > (tol if iterations >= spare else min(tol, _FINEST_GAP)):
+        while best.gap > tol or (
+            best.gap > _FINEST_GAP and iterations < min(spare, improved + _PATIENCE)
+        ):
             if stopped := out_of_budget(iterations, limit):
                 return best, Report("converged" if best.gap <= tol else stopped, iterations, method)
             x, u = next(steps)
             iterations += 1
             if iterations % _STEPS_BETWEEN_CHECKS == 0 or out_of_budget(iterations, limit):
-                best = best.or_better(self._judged(x, u))
+                if (latest := self._judged(x, u)).gap < best.gap:
+                    best, improved = latest, iterations
                 current_run().progress(iteration=iterations, gap=best.gap)
         return best, Report("converged", iterations, method)
 
