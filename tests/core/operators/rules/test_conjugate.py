@@ -8,12 +8,12 @@ from tests.core.operators.harness.subject import Subject
 from tests.support import answer, evaluate, prox
 
 L1 = {"operator": "l1"}
-SUBJECTS = {name: Subject(operator, operator.example) for name, operator in REGISTRY.items()}
+with np.errstate(all="ignore"):
+    SUBJECTS = {name: Subject(kind, kind.example) for name, kind in REGISTRY.items()}
+    CONVEX = [name for name, g in SUBJECTS.items() if g.has(Trait.CONVEX | Trait.EXACT)]
 
 
-@pytest.mark.parametrize(
-    "name", [name for name, g in SUBJECTS.items() if g.has(Trait.CONVEX | Trait.EXACT)]
-)
+@pytest.mark.parametrize("name", CONVEX)
 def test_value_is_the_supremum_or_is_refused(name):
     subject = SUBJECTS[name]
     g = subject.weighted(1.3)
