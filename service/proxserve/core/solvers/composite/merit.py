@@ -9,11 +9,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import lapack
 
 from proxserve.core.arrays import Array
 from proxserve.core.function import Trait
 from proxserve.core.run import current_run
-from proxserve.core.solvers.composite.normal_equations import NormalEquations, cholesky
+from proxserve.core.solvers.composite.normal_equations import NormalEquations
 from proxserve.core.solvers.composite.problem import Problem, Tangent, largest
 
 ROUNDING = 1e-14
@@ -81,14 +82,11 @@ class Merit:
         curvatures = [tangent.curvature() for tangent in here.tangents]
         weights = [w for w in curvatures if not callable(w)]
         all_diagonal = len(weights) == len(curvatures)
-        if all_diagonal and equations.form != "iterative" and all(w.min() >= 0 for w in weights):
-            step = equations.factor(weights, damping).solve(-gradient)
+        if all_diagonal and all(w.min() >= 0 for w in weights) and equations.factorises:
+            step = equations.direct(weights, damping)(-gradient)
         elif can_write_out(self.problem):
             hessian = equations.written_out(curvatures) + damping * np.eye(len(gradient))
-            if self.problem.convex or not np.isfinite(hessian).all():
-                step = cholesky(hessian).solve(-gradient)
-            else:
-                step = _step_past_saddles(hessian, gradient, length)
+            step = _dense_step(hessian, gradient, 0.0 if self.problem.convex else 1e-3 * length)
         else:
             step = equations.iterative(curvatures, damping, tol=1e-4, max_iterations=200)(-gradient)
         if np.isfinite(step).all() and step.any() and step @ gradient <= 0:
@@ -132,14 +130,18 @@ def _next_length(low: float, low_slope: float, high: float, high_slope: float) -
     return low + (high - low) * min(max(share, 0.1 if low else 0.01), 0.9)
 
 
-def _step_past_saddles(hessian: Array, gradient: Array, length: float) -> Array:
-    """Newton's step with every curvature made positive, and a move down the most negative."""
+def _dense_step(hessian: Array, gradient: Array, nudge: float) -> Array:
+    """Newton's step. Negative curvatures count as positive, and x is nudged down the worst."""
+    if not np.isfinite(hessian).all():
+        return np.zeros(len(gradient))
+    upper, failed = lapack.dpotrf(hessian + np.diag(ROUNDING * hessian.diagonal()))
+    if not failed:
+        return np.asarray(lapack.dpotrs(upper, -gradient)[0])
     curvatures, axes = np.linalg.eigh(hessian)
-    slopes = gradient @ axes
     noise = ROUNDING * largest(curvatures)
-    moves = -slopes / np.maximum(np.abs(curvatures), noise)
+    moves = -(gradient @ axes) / np.maximum(np.abs(curvatures), noise)
     if curvatures[0] < -1e4 * noise:
-        moves[0] += math.copysign(1e-3 * length, moves[0])
+        moves[0] += math.copysign(nudge, moves[0])
     return np.asarray(axes @ moves)
 
 
@@ -155,4 +157,4 @@ def has_exact_newton_steps(equations: NormalEquations) -> bool:
     if not all(block.has(Trait.SMOOTH) or block.has(Trait.DERIVATIVE) for block in blocks):
         return False
     entrywise = all(block.has(Trait.ENTRYWISE) for block in blocks)
-    return (entrywise and equations.form != "iterative") or can_write_out(equations.problem)
+    return (entrywise and equations.factorises) or can_write_out(equations.problem)

@@ -86,7 +86,7 @@ def plan(method: MethodName, equations: NormalEquations) -> list[Stage]:
             return [Stage("newton")]
         return [Stage("lbfgs", 200 if exact else 2000), Stage("newton")]
     if not _unless_one_prox(terms):
-        if not problem.convex or equations.form == "iterative":
+        if not problem.convex or not equations.factorises:
             return [Stage("fista")]
         return [Stage("fista", 200 + equations.order // 2 if exact else 2000), Stage("admm")]
-    return [Stage("primal_dual" if problem.convex and equations.form == "iterative" else "admm")]
+    return [Stage("primal_dual" if problem.convex and not equations.factorises else "admm")]

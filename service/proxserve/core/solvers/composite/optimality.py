@@ -54,7 +54,9 @@ def measure(problem: Problem, iterate: Iterate, tol: float) -> Measure:
     if problem.anchor is not None:
         x = problem.blocks[problem.anchor].solve(iterate.tangents[problem.anchor].z)
     found = _measure(problem, x, iterate, tol)
-    if found.primal <= tol < found.residual and (rested := _at_rest(problem, x, iterate, tol)):
+    # Sets that only meet at infinity come as close as any tolerance, far enough out.
+    feasible = found.primal <= (tol if largest(x) < problem.horizon else ROUNDING)
+    if feasible and found.residual > tol and (rested := _at_rest(problem, x, iterate, tol)):
         at_rest = _measure(problem, x, rested, tol, resting=True)
         return at_rest if at_rest.residual <= tol else found
     return found
@@ -65,7 +67,7 @@ def _measure(
 ) -> Measure:
     length = problem.length(x)
     objective = primal = gap = unresolved = doubt = 0.0
-    imbalance, force = np.zeros(len(x)), np.zeros(len(x))
+    imbalance, force, noise = np.zeros((3, len(x)))
     for block, tangent in zip(problem.blocks, iterate.tangents, strict=True):
         u, y, value = block.argument(x), block.subgradient(tangent), tangent.value()
         violation = _violation(u, tangent.z, length)
@@ -82,13 +84,17 @@ def _measure(
             change = np.abs(times(block.hessian(tangent.z), move * signs(len(u))))
             change[~np.isfinite(change)] = 0.0
             unresolved += float(change @ move)
-            y = np.abs(y) + change / tol
-        elif not (resting or block.has(Trait.SET)):
-            # A prox reports any slope below this as 0.
-            doubt += _EPSILON * largest(tangent.z) / tangent.step
+            noise += block.adjoint_bound(change)
+        elif not resting and (y.any() or not block.has(Trait.SET)):
+            # The error that rounding leaves in a slope from a prox.
+            doubt += _EPSILON * largest(tangent.z) / float(tangent.step)
         force += block.adjoint_bound(y)
     slack = tol * abs(objective) + unresolved
-    dual = _ratio(largest(imbalance) + doubt, largest(force))
+    # Past the horizon, a slope too small to see can still add up over so long a way.
+    gap += float(
+        np.maximum(abs(imbalance) + doubt - noise, 0) @ np.maximum(abs(x) - problem.horizon, 0)
+    )
+    dual = _ratio(largest(imbalance) + doubt, largest(force + noise / tol))
     return Measure(x, iterate, objective, primal, dual, _ratio(gap, slack / tol), slack)
 
 
@@ -173,5 +179,3 @@ def _improves(merit: Merit, here: Sample, step: Array, slack: float) -> bool:
         return False
     there = merit.search(here, step, flatness=0.3)
     return there is not None and here.value - there.value > slack
-
-

@@ -158,6 +158,10 @@ class Block:
         return fingerprint(self.matrix)
 
     @cached_property
+    def squares(self) -> Matrix:
+        return self.matrix**2
+
+    @cached_property
     def _levels(self) -> list[float]:
         return [float(unit) for unit in np.unique(self.units)]
 
@@ -202,8 +206,9 @@ class Problem:
     """The caller's x is the scaled one times these."""
     energy: float
     least_length: float
-    greatest_length: float
-    """The range of distances over which the data make a term change its behaviour."""
+    """The shortest distance over which the data make a term change its behaviour."""
+    horizon: float
+    """Far beyond the longest such distance. An x past it may be running away."""
 
     @cached_property
     def convex(self) -> bool:
@@ -236,7 +241,7 @@ class Problem:
         It stays near the problem's own lengths, or x = 0 could never be reached, and an x that
         runs away would make every error look small.
         """
-        return min(max(largest(x), 1e-6 * self.least_length), 1e4 * self.greatest_length)
+        return min(max(largest(x), 1e-6 * self.least_length), self.horizon)
 
     def inside_smooth_domains(self, x: Array) -> bool:
         smooth = (block for block in self.blocks if block.has(Trait.SMOOTH))

@@ -57,7 +57,7 @@ class _Stepper:
         others = [block for block in problem.blocks if block is not self._block]
         self.smooth = Merit(NormalEquations(replace(problem, blocks=others)))
         # A prox is Euclidean in its own block's units, so the gradient step must be too.
-        self._metric = 1.0 if self._block is None else self._block.matrix**2
+        self._metric = 1.0 if self._block is None else self._block.squares
         self._step = math.nan
         self._tangent: Tangent | None = None
 

@@ -29,7 +29,7 @@ def scaled(terms: Sequence[FlatTerm], x0: Array) -> Problem:
     # A constraint that holds at 0 may be far from mattering, and the start may be far off.
     lengths = pulls or _crossing(terms, rows) or walls or start or [1.0]
     length = _power_of_two(np.exp2(np.median(np.log2(lengths))))
-    least, greatest = min(lengths + walls + start) / length, max(lengths) / length
+    least, horizon = min(lengths + walls + start) / length, 1e3 * max(lengths) / length
     columns, rows = columns * length, [units * length for units in rows]
     variation = sum(map(_variation, terms, rows)) / len(x0)
     energy = _power_of_two(variation) if variation > 0 else length
@@ -37,7 +37,7 @@ def scaled(terms: Sequence[FlatTerm], x0: Array) -> Problem:
         Block(term, _rescaled(term.matrix, units, columns), term.offset / units, units, energy)
         for term, units in zip(terms, rows, strict=True)
     ]
-    return Problem(blocks, columns, energy, least, greatest)
+    return Problem(blocks, columns, energy, least, horizon)
 
 
 def _power_of_two(number: float) -> float:

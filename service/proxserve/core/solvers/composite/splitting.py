@@ -18,13 +18,11 @@ from proxserve.core.solvers.composite.polish import polish
 from proxserve.core.solvers.composite.problem import Iterate, Start, norm
 from proxserve.errors import NoMinimizer
 
-_FIRST_POLISH = 60
+_FIRST_POLISH = 30
 _POWER_ITERATIONS = 30
 _STEP_RANGE = 2.0**600
 _STEP_SPREAD = 2.0**10
 _IMBALANCE = 1e4
-_NONCONVEX_ROUND = 25
-_SHORTEST_NONCONVEX_STEP = 1e-15
 
 
 def admm(equations: NormalEquations, start: Start) -> Iterator[Iterate]:
@@ -119,22 +117,28 @@ def _restarted(splitting: _Splitting, start: Start) -> Iterator[Iterate]:
 
 def _with_shrinking_steps(splitting: _Splitting, start: Start) -> Iterator[Iterate]:
     """Without convexity the plain iteration settles only once its steps are short enough."""
-    state, previous = splitting.first_state(start), math.inf
-    while splitting.steps[0] > _SHORTEST_NONCONVEX_STEP:
+    # A prox that jumps cycles at any step unless its block has the most say in x.
+    splitting.steps = np.array([1 / 4 if block.may_jump else 1.0 for block in splitting.blocks])
+    state, previous, patience = splitting.first_state(start), math.inf, 20
+    while splitting.steps[0] > 1 / _STEP_RANGE:
+        worst = 0.0
         try:
-            for _ in range(_NONCONVEX_ROUND):
+            for _ in range(patience):
                 image, iterate = splitting.advance(state)
                 residual, state = norm(image - state), image
                 if not math.isfinite(residual):
                     return
                 yield iterate
+                worst = max(worst, residual)
                 start = Start(iterate.x, [tangent.y for tangent in iterate.tangents])
-        except NoMinimizer:  # a concave term has a prox only at short steps
-            residual = math.inf
-        if residual >= previous:
-            splitting.steps = splitting.steps / 2
-            state, residual = splitting.first_state(start), math.inf
-        previous = residual
+            if worst < 0.9 * previous:
+                previous = worst
+                continue
+            patience *= 2  # shorter steps take longer to show their effect
+        except NoMinimizer:
+            pass  # a concave term has a prox only at short steps
+        splitting.steps = splitting.steps / 2
+        state, previous = splitting.first_state(start), math.inf
 
 
 class _Admm(_Splitting):
