@@ -133,6 +133,7 @@ def test_the_compiled_pass_equals_the_general_one(name, parameters):
         ("deadzone", {}, ("epsilon",)),
         ("poisson", {"counts": [-1, 1]}, ("counts", 0)),
         ("power", {"p": 0}, ("p",)),
+        ("power", {"p": 1e300}, ("p",)),
         ("power", {"p": 0.5, "direction": [1, 1]}, ("direction",)),
         ("inverse_power", {"p": -1}, ("p",)),
         ("scad", {"a": 1}, ("a",)),

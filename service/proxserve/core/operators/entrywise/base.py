@@ -7,12 +7,12 @@ steps leaves that range it runs again in `np.longdouble`, whose exponent reaches
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cache
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask, Shape, broadcasts
-from proxserve.core.fields import NonNegativeNumbers, param
+from proxserve.core.fields import NonNegativeNumbers, Numbers, Range, param
 from proxserve.core.function import Function, LinearMap, Prox, Trait
 from proxserve.core.numerics.norms import sums
 from proxserve.errors import InvalidInput
@@ -21,6 +21,9 @@ Result = TypeVar("Result")
 
 DIRECT = Trait.ENTRYWISE | Trait.EXACT | Trait.LIGHT
 CONVEX = DIRECT | Trait.CONVEX | Trait.DERIVATIVE
+
+Exponents = Annotated[Numbers, Range(above=0, at_most=1e15)]
+"""Beyond the limit, one rounding of x would change x^p beyond recognition."""
 
 _SMALLEST = np.finfo(np.float64).smallest_subnormal
 
@@ -198,7 +201,7 @@ class Entrywise(Broadcasting):
         def formula(f: Entrywise, x: Array) -> Array:
             return sums(f._weighted(f.entry_value(magnitudes(x) if x.dtype.kind == "c" else x)))
 
-        return _rounded(self.in_range(formula, x))
+        return _rounded(self.in_range(formula, x)) + 0.0
 
     def _solve(self, v: Array, step: Array) -> tuple[Array, Array, Mask | None]:
         t = np.asarray(step * self.weight)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask
-from proxserve.core.fields import NonNegativeNumbers, Numbers, PositiveNumbers, param
+from proxserve.core.fields import NonNegativeNumbers, Numbers, param
 from proxserve.core.function import Trait
 from proxserve.core.numerics.roots import increasing_root
-from proxserve.core.operators.entrywise.base import CONVEX, Entrywise
+from proxserve.core.operators.entrywise.base import CONVEX, Entrywise, Exponents
 
 
 def _positive_root(v: Array, t: Array) -> Array:
@@ -127,7 +127,7 @@ class InversePower(Barrier):
     formula = "x^-p on x > 0"
     example = {"v": [-1.0, 0.0, 3.0], "p": 1.0}
 
-    p: PositiveNumbers = param("The power.", 1.0)
+    p: Exponents = param("The power.", 1.0)
 
     def entry_value(self, x: Array) -> Array:
         return np.abs(x) ** -self.p

@@ -6,7 +6,7 @@ from proxserve.core.arrays import Array
 from proxserve.core.fields import PositiveNumbers, param
 from proxserve.core.function import Trait
 from proxserve.core.numerics.roots import increasing_root
-from proxserve.core.operators.entrywise.base import CONVEX
+from proxserve.core.operators.entrywise.base import CONVEX, Exponents
 from proxserve.core.operators.entrywise.jumps import Contest, Jumping
 
 
@@ -23,7 +23,7 @@ class Power(Jumping):
     example = {"v": [3.0, -0.5, -2.0], "p": 1.5}
     base_traits = Jumping.base_traits | CONVEX
 
-    p: PositiveNumbers = param("The power.")
+    p: Exponents = param("The power.")
 
     @property
     def traits(self) -> Trait:
