@@ -4,12 +4,14 @@ ARG BASE=python:3.13-slim-bookworm
 # hadolint ignore=DL3006
 FROM ${BASE} AS build
 WORKDIR /source
-COPY requirements/runtime.txt ./
+COPY requirements/runtime.txt requirements/dev.txt ./
 RUN python3 -m venv /opt/proxserve \
     && /opt/proxserve/bin/pip install --no-cache-dir --no-deps --only-binary :all: -r runtime.txt
 COPY pyproject.toml README.md ./
 COPY service service
-RUN /opt/proxserve/bin/pip install --no-cache-dir --no-deps . \
+# EXTRAS=tracing adds OpenTelemetry, whose pins are in dev.txt.
+ARG EXTRAS=""
+RUN /opt/proxserve/bin/pip install --no-cache-dir --constraint dev.txt ".[${EXTRAS}]" \
     && /opt/proxserve/bin/pip uninstall --yes pip setuptools
 # Compile the kernels for each kind of processor that the entry point may choose, not for this one.
 ENV NUMBA_CPU_FEATURES=""

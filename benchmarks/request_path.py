@@ -125,13 +125,18 @@ def repeated_quadratic(found: Findings) -> None:
     found.targets.append(Target(f"Repeated {name}, over its first call", first / median(later), 10))
 
 
-def _kilobytes(pids: list[int], figure: str) -> int:
-    statuses = (Path(f"/proc/{pid}/status").read_text() for pid in pids)
+def _family(pid: int) -> list[int]:
+    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    return [pid, *(member for child in children for member in _family(int(child)))]
+
+
+def _kilobytes(pids: list[int], figure: str, file: str = "status") -> int:
+    statuses = (Path(f"/proc/{pid}/{file}").read_text() for pid in pids)
     return sum(int(re.findall(rf"{figure}:\s+(\d+)", status)[0]) for status in statuses)
 
 
 def time_and_memory(service: Service, size: int, media_type: str) -> tuple[float, float]:
-    pids = [service.process.pid, *service.worker_pids()]
+    pids = _family(service.process.pid)
     for pid in pids:
         Path(f"/proc/{pid}/clear_refs").write_text("5")  # resets the peak
     before = _kilobytes(pids, "VmRSS")
@@ -160,9 +165,11 @@ def start_up(found: Findings) -> None:
     with tempfile.TemporaryDirectory() as kernels:
         for name, limit in (("the first time", 30), ("with kernels cached", 3)):
             start = time.perf_counter()
-            with running_service(env={"NUMBA_CACHE_DIR": kernels}):
+            with running_service(env={"NUMBA_CACHE_DIR": kernels}) as service:
                 seconds = time.perf_counter() - start
+                idle = _kilobytes(_family(service.process.pid), "Pss", "smaps_rollup")
             found.targets.append(Target(f"Ready {name}", seconds, at_most=limit, unit="s"))
+    found.note("All processes when idle, shared pages counted once, MB", idle * 1024 / MEGABYTE)
 
 
 PARTS: list[Callable[[Findings], None]] = [

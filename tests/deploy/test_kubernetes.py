@@ -22,7 +22,7 @@ def test_every_manifest_is_listed_and_valid():
     validator = Path(sys.executable).with_name("kubernetes-validate")
     report = subprocess.run([validator, "--strict", *files], capture_output=True, text=True)
     assert report.returncode == 0, report.stdout + report.stderr
-    assert report.stdout.count("Validated") == len(files)
+    assert report.stdout.count("passed for resource") == len(files)
 
 
 def test_the_pods_settings_are_real_and_leave_time_to_drain(monkeypatch):
