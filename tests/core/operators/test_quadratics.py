@@ -97,6 +97,7 @@ HOLLOW = GRAM * np.outer(*[[1, 1, 0, 1, 1]] * 2)
     ],
 )
 def test_quadratic_at_any_step(gram, linear, step):
+    assert Trait.CONVEX in parse_function({"operator": "quadratic", "A": gram}).traits
     reply = prox("quadratic", V, A=gram, b=linear, step=step)
     assert_matches(reply, precisely(V, step, gram=gram, linear=linear))
 
@@ -156,10 +157,13 @@ def test_an_indefinite_quadratic():
 @pytest.mark.parametrize("name", ["quadratic", "least_squares"])
 def test_one_decomposition_serves_every_step_and_b(name):
     CACHE.clear()
+    prox(name, V, A=GRAM, b=B)
     before = CACHE.misses
-    for step in (1.0, 2.0, 3.0):
+    for step in (2.0, 3.0):
         prox(name, V, A=GRAM.copy(), b=step * B, step=step)
-    assert CACHE.misses == before + 1
+    assert CACHE.misses == before
+    prox(name, V, A=2 * GRAM, b=B)
+    assert CACHE.misses > before
 
 
 def test_an_instance_asks_the_cache_once():

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from proxserve.core.arrays import Array, Matrix, dense
 from proxserve.core.function import Prox
@@ -11,6 +11,7 @@ from proxserve.core.numerics.norms import dots
 from proxserve.core.numerics.spectra import EPSILON, Basis, eigenpairs, rounding, symmetric_part
 from proxserve.core.solvers.quadratic.base import MatrixProblem
 from proxserve.core.solvers.quadratic.systems import (
+    LIFT,
     Factorised,
     Iterated,
     Start,
@@ -41,7 +42,18 @@ class QuadraticForm(MatrixProblem):
 
     @property
     def convex(self) -> bool:
-        return self.system.semidefinite if self.system else bool((self.spectrum[0] > 0).all())
+        """Traits are asked for before a time limit applies, so this spares the eigenvalues."""
+
+        def definite_once_lifted() -> bool:
+            lifted = symmetric_part(dense(self.matrix))
+            np.fill_diagonal(lifted, lifted.diagonal() * (1 + LIFT) + ~lifted.any(axis=1))
+            return bool(linalg.lapack.dpotrf(lifted.T, overwrite_a=True)[1] == 0)
+
+        if self._is_sparse_diagonal:
+            return bool((self.matrix.diagonal() >= 0).all())
+        if self.system:
+            return self.system.semidefinite
+        return self.kept("semidefinite", definite_once_lifted)
 
     def times(self, x: Array) -> Array:
         """S times each row."""

@@ -17,10 +17,11 @@ from proxserve.core.numerics.norms import dots, norms
 from proxserve.core.run import Report
 from proxserve.errors import NoMinimizer
 
+LIFT = 1e-11
+"""S counts as semidefinite if raising its diagonal by this share makes it definite."""
+
 # A pivot below this share of its diagonal entry is rounding.
 _LEAST_PIVOT = 1e-13
-# S counts as semidefinite if raising its diagonal by this share makes it definite.
-_LIFT = 1e-11
 _REFINEMENTS = 4
 # Refinement ends at the first of these errors, and has failed if it stays above the second.
 _SOLVED, _UNSOLVED = 1e-11, 1e-7
@@ -118,7 +119,7 @@ class Factorised(System):
     def semidefinite(self) -> bool:
         def definite_once_lifted() -> bool:
             empty = abs(self.matrix).sum(axis=1) == 0
-            lifted = self.matrix.diagonal() * (1 + _LIFT) + empty
+            lifted = self.matrix.diagonal() * (1 + LIFT) + empty
             return _Factors(self.matrix, lifted).least_pivot > 0
 
         return self.known_semidefinite or CACHE.get(
@@ -169,7 +170,7 @@ class Iterated(System):
         def probe() -> tuple[bool, bool]:
             if (self.diagonal < 0).any():
                 return False, True
-            lift = _LIFT * np.where(self.diagonal > 0, self.diagonal, self.diagonal.max() or 1.0)
+            lift = LIFT * np.where(self.diagonal > 0, self.diagonal, self.diagonal.max() or 1.0)
             _, found = _probe(
                 lambda x: self.times(x) + lift * x, self.diagonal + lift, _CONVEXITY_ITERATIONS
             )
