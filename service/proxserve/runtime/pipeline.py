@@ -106,8 +106,8 @@ class Pipeline:
             request = validate(job.path, self._decode(job, take_body()))
             if request.time_limit is not None:
                 run.deadline = min(run.deadline, job.received + request.time_limit)
-            observer.on_start(request, run.deadline)
             watch.lap("decode")
+            observer.on_start(request, run.deadline)
             reply = request.compute()
         del request  # its arrays make room for the reply's bytes
         return _answer(job, reply, watch)

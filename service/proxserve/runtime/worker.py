@@ -35,10 +35,13 @@ def _run_job(link: socket.socket, pipeline: Pipeline) -> None:
     del body
 
     def on_start(request: Computation, deadline: float) -> None:
-        if not request.iterates and time.monotonic() >= deadline:
-            raise past_deadline(deadline - job.received)
-        kill_at = max(deadline, time.monotonic()) + (_GRACE_SECONDS if request.iterates else 0)
-        frames.send(link, {"kind": "started", "deadline": deadline, "kill_at": kill_at})
+        # The lenient time goes first, since finding out whether the work iterates can take long.
+        kill_at = max(deadline, time.monotonic()) + _GRACE_SECONDS
+        frames.send(link, {"kind": "limit", "deadline": deadline, "kill_at": kill_at})
+        if not request.iterates:
+            if time.monotonic() >= deadline:
+                raise past_deadline(deadline - job.received)
+            frames.send(link, {"kind": "limit", "deadline": deadline, "kill_at": deadline})
 
     def on_progress(figures: dict[str, float]) -> None:
         known = {name: figure for name, figure in figures.items() if not np.isnan(figure)}
