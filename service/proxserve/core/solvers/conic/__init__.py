@@ -1,0 +1,1 @@
+"""Projection on the points whose affine images lie in cones."""
