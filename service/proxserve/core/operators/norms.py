@@ -15,7 +15,7 @@ from proxserve.core.operators.grouped import Grouped
 from proxserve.core.operators.sets.simplices import l1_ball_derivative
 from proxserve.errors import InvalidInput
 
-NORM = Trait.CONVEX | Trait.FINITE | Trait.EVEN | Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
+_NORM = Trait.CONVEX | Trait.FINITE | Trait.EVEN | Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
 
 
 def shrink_groups(polar: Polar, t: float, weights: Array | float = 1.0) -> Prox:
@@ -36,7 +36,7 @@ class L2(Whole):
     family = "Norms"
     formula = "norm(x)"
     example = {"v": [3.0, 4.0], "step": 1.0}
-    base_traits = NORM | Trait.SYMMETRIC | Trait.COMPLEX
+    base_traits = _NORM | Trait.SYMMETRIC | Trait.COMPLEX
 
     def unit_value(self, x: Array) -> Array:
         return norms(x)
@@ -55,7 +55,7 @@ class Linf(Whole):
     family = "Norms"
     formula = "max(abs(x))"
     example = {"v": [3.0, -2.5, 1.0], "step": 1.0}
-    base_traits = NORM | Trait.SYMMETRIC
+    base_traits = _NORM | Trait.SYMMETRIC
 
     def unit_value(self, x: Array) -> Array:
         return np.asarray(np.abs(rows(x)).max(axis=1))
@@ -79,7 +79,7 @@ class GroupL2(Grouped, Whole):
     family = "Norms"
     formula = "sum over groups g of group_weights[g] * norm(x[g])"
     example = {"v": [3.0, 4.0, 0.3, -0.4], "groups": [0, 0, 1, 1]}
-    base_traits = NORM | Trait.COMPLEX
+    base_traits = _NORM | Trait.COMPLEX
 
     group_weights: NonNegativeNumbers = param(
         "One number, or one for each group, in the order of their labels.", 1.0
@@ -113,7 +113,7 @@ class SparseGroup(Grouped, Whole):
     family = "Norms"
     formula = "l1 * sum(abs(x)) + l2 * sum over groups g of norm(x[g])"
     example = {"v": [4.0, 5.0, 0.5, 1.5, -1.2], "groups": [0, 0, 0, 1, 1]}
-    base_traits = NORM
+    base_traits = _NORM
 
     l1: NonNegative = param("The weight of the l1 norm.", 1.0)
     l2: NonNegative = param("The weight of the groups' norms.", 1.0)

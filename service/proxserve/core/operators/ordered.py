@@ -15,10 +15,9 @@ from proxserve.core.numerics.isotonic import Isotonic
 from proxserve.core.numerics.norms import dots, sums
 from proxserve.core.numerics.roots import increasing_root
 from proxserve.core.numerics.selection import simplex_threshold
+from proxserve.core.numerics.spectra import EPSILON
 from proxserve.core.operators.sets.simplices import simplex_derivative
 from proxserve.errors import InvalidInput, Overflow
-
-_EPSILON = float(np.finfo(np.float64).eps)
 
 
 class _Symmetric(Whole):
@@ -54,14 +53,14 @@ def _softmax_at_prox(v: Array, t: float) -> Array:
     Each y = t p solves y + log(y) = v + shift, so it is Wright's omega of the right-hand side,
     and one shift makes them add up to t.
     """
-    if t < _EPSILON:
+    if t < EPSILON:
         return np.asarray(special.softmax(v, axis=1))
     gaps = v - v.max(axis=1, keepdims=True)
 
     def log_total(shift: Array, places: Array) -> tuple[Array, Array]:
         y = special.wrightomega(gaps[places.astype(np.intp)] + shift[:, np.newaxis])
         total = sums(y / t)
-        residual = np.where(np.abs(total - 1) <= 4 * _EPSILON, 0.0, np.log(total))
+        residual = np.where(np.abs(total - 1) <= 4 * EPSILON, 0.0, np.log(total))
         return residual, sums(y / (1 + y)) / t / total
 
     mean = t / v.shape[1]

@@ -42,6 +42,13 @@ def test_a_point_inside_is_not_rounded_by_the_center(name):
     assert prox(name, [1e-20, 0.1], center=0.3)["x"].tolist() == [1e-20, 0.1]
 
 
+@pytest.mark.parametrize("name", ["l1_ball", "l2_ball"])
+def test_a_remote_ball_is_no_larger(name):
+    nearest = prox(name, [1e12 + 0.7, 1e12 - 0.9], center=1e12)["x"]
+    assert evaluate(name, nearest, center=1e12) == 0
+    assert evaluate(name, [1e12 + 1.1, 1e12], center=1e12) == np.inf
+
+
 @pytest.mark.parametrize(
     ("size", "radius"), [(4e307, 1.0), (1e200, 1e-200), (1e-300, 1e-301), (2.0**-1060, 2.0**-1062)]
 )

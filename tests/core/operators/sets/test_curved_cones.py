@@ -92,6 +92,11 @@ def test_derivative_opposite_an_edge_of_the_power_cone(alpha, slope):
     assert near[2] / 1e-30 == pytest.approx(slope, abs=1e-9)
 
 
+def test_a_subnormal_entry():
+    x = prox("power_cone", [-5e-324, 0.5, 1e-200], alpha=0.5)["x"]
+    np.testing.assert_allclose(x, [0, 0.5, 0], atol=1e-199)
+
+
 def test_members_stay_as_they_are():
     assert prox("exp_cone", [-1e10, 1e-10, 3.0])["x"].tolist() == [-1e10, 1e-10, 3.0]
     assert prox("power_cone", [1e20, 1e-20, 0.9], alpha=0.5)["x"].tolist() == [1e20, 1e-20, 0.9]

@@ -4,22 +4,24 @@ from abc import abstractmethod
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Shape, fit, per_point
-from proxserve.core.bases import Set, projection
+from proxserve.core.arrays import Array, Mask, Shape, fit, per_point
+from proxserve.core.bases import MEMBERSHIP_TOLERANCE, Set, projection
 from proxserve.core.fields import NonNegative, Numbers, Point, param
 from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.groups import Polar
+from proxserve.core.numerics.norms import distances, norms
 from proxserve.core.numerics.selection import capped_threshold
+from proxserve.core.numerics.spectra import EPSILON
 from proxserve.core.operators.grouped import Grouped
 from proxserve.core.operators.sets.simplices import CONVEX_SET, l1_ball_derivative
 from proxserve.errors import BadPoint
 
 
 class _Ball(Set):
-    """A ball with a center."""
+    """A ball with a centre."""
 
     radius: NonNegative = param("The radius.", 1.0)
-    center: Numbers = param("The center: a number, or shaped like the point.", 0.0)
+    center: Numbers = param("The centre: a number, or shaped like the point.", 0.0)
 
     @abstractmethod
     def project_offset(self, v: Array) -> Prox:
@@ -33,15 +35,20 @@ class _Ball(Set):
     def check(self, shape: Shape) -> None:
         fit(self.center, shape, "center")
 
+    def contains(self, x: Array) -> Mask:
+        # A small ball far from 0 is no larger for it, apart from the rounding of its points.
+        slack = MEMBERSHIP_TOLERANCE * self.radius + norms(4 * EPSILON * x)
+        return distances(self.project(x).x, x) <= slack
+
     def project(self, v: Array) -> Prox:
         if not self.center.any():
             return self.project_offset(v)
         if not np.can_cast(self.center.dtype, v.dtype):
-            raise BadPoint("must be complex, as the center is")
+            raise BadPoint("must be complex, as the centre is")
         center = fit(self.center, v.shape[1:], "center")
         offset = v - center
         nearest = self.project_offset(offset)
-        # Adding the center back would round a point that has not moved.
+        # Adding the centre back would round a point that has not moved.
         moved = (nearest.x != offset).reshape(len(v), -1).any(axis=1)
         return projection(np.where(per_point(moved, v), center + nearest.x, v), nearest.derivative)
 
@@ -50,7 +57,7 @@ class L1Ball(_Ball):
     """The l1 ball, by exact selection in linear expected time.
 
     On the boundary the derivative is the identity, and it holds an entry that just reaches the
-    center there.
+    centre there.
     """
 
     name = "l1_ball"
@@ -71,7 +78,7 @@ class L2Ball(_Ball):
     example = {"v": [3.0, 4.0], "radius": 1.0}
     base_traits = CONVEX_SET | Trait.COMPLEX
 
-    center: Point = param("The center: a number, or shaped like the point.", 0.0)
+    center: Point = param("The centre: a number, or shaped like the point.", 0.0)
 
     def project_offset(self, v: Array) -> Prox:
         polar = Polar(v)

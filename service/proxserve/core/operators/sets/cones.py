@@ -12,6 +12,7 @@ from proxserve.core.function import LinearMap, Prox, Trait
 from proxserve.core.numerics.groups import Polar
 from proxserve.core.numerics.norms import dots, norms
 from proxserve.core.operators.sets.simplices import CONVEX_SET
+from proxserve.core.operators.variation.chains import require_vector
 from proxserve.errors import BadPoint
 
 
@@ -38,9 +39,8 @@ class VectorCone(Set):
         """The projection of each row, and its Jacobian."""
 
     def check(self, shape: Shape) -> None:
+        require_vector(shape)
         size = math.prod(shape)
-        if size != max(shape):
-            raise BadPoint(f"must be a vector for {self.name}, but has shape {list(shape)}")
         if not self.least_size <= size <= self.most_size:
             wanted = "exactly" if self.least_size == self.most_size else "at least"
             raise BadPoint(f"needs {wanted} {self.least_size} entries for {self.name}, not {size}")

@@ -23,10 +23,11 @@ from proxserve.core.fields import NonNegative, Range, Unboxed, param
 from proxserve.core.function import Function, LinearMap, Prox, Trait
 from proxserve.core.numerics.norms import dots, sums
 from proxserve.core.numerics.roots import increasing_root
+from proxserve.core.numerics.spectra import EPSILON
 from proxserve.core.operators.sets.balls import L1Ball, L2Ball
 from proxserve.core.operators.sets.boxes import LinfBall
 
-_NOISE = 4 * float(np.finfo(np.float64).eps)
+_NOISE = 4 * EPSILON
 # Past this p the ball is the max norm's to within rounding, at any size that fits in memory.
 _LARGEST_P = 1e18
 

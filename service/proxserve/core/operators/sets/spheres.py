@@ -10,18 +10,19 @@ from proxserve.core.numerics.groups import Polar
 from proxserve.core.numerics.norms import sums
 from proxserve.core.numerics.selection import simplex_threshold
 
-_SPHERE = Trait.SET | Trait.EVEN | Trait.SYMMETRIC | Trait.EXACT | Trait.LIGHT
+
+class _Sphere(Set):
+    base_traits = Trait.SET | Trait.EVEN | Trait.SYMMETRIC | Trait.EXACT | Trait.LIGHT
+
+    radius: NonNegative = param("The radius.", 1.0)
 
 
-class L1Sphere(Set):
+class L1Sphere(_Sphere):
     """The boundary of the l1 ball. From inside, an entry of 0 becomes positive."""
 
     name = "l1_sphere"
     formula = "sum(abs(x)) = radius"
     example = {"v": [0.3, -0.1], "radius": 1.0}
-    base_traits = _SPHERE
-
-    radius: NonNegative = param("The radius.", 1.0)
 
     def project(self, v: Array) -> Prox:
         threshold = simplex_threshold(np.abs(v), self.radius)
@@ -30,15 +31,12 @@ class L1Sphere(Set):
         return projection(x, unique=sums(np.abs(x) * (v == 0)) == 0)
 
 
-class L2Sphere(Set):
+class L2Sphere(_Sphere):
     """The Euclidean sphere. From 0, it is reached along the first axis."""
 
     name = "l2_sphere"
     formula = "norm(x) = radius"
     example = {"v": [0.3, -0.4], "radius": 1.0}
-    base_traits = _SPHERE
-
-    radius: NonNegative = param("The radius.", 1.0)
 
     def project(self, v: Array) -> Prox:
         polar = Polar(v)

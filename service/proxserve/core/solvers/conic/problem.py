@@ -12,9 +12,10 @@ from proxserve.core.arrays import Array, Shape
 from proxserve.core.function import Function
 from proxserve.core.numerics.groups import Labelled, Polar
 from proxserve.core.numerics.norms import norms
+from proxserve.core.numerics.spectra import EPSILON
 from proxserve.errors import Overflow
 
-_ROUNDING = 8 * float(np.finfo(np.float64).eps)
+_ROUNDING = 8 * EPSILON
 _CANCELLATION = 1e-9
 # Rounding can tilt a point of a curved cone by the square root of the precision.
 _MARGIN = 1e-7
