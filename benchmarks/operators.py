@@ -7,6 +7,7 @@ from functools import partial
 from importlib.metadata import version
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks import operator_references as references
 from benchmarks.report import Options, Section, Table, Target, geometric_mean
@@ -111,7 +112,7 @@ def run(options: Options) -> Section:
     speedups: dict[str, float] = {}
     contenders: list[Row] = []
     inputs: dict[str, dict[str, float]] = {}
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), threadpool_limits(1):
         for name, peers in _peers().items():
             if options.only in name:
                 speedups[name], rows = _against_peers(name, v, peers)
@@ -134,9 +135,9 @@ def run(options: Options) -> Section:
             "default parameters. Our time is `compute_ms`, which includes the value and the "
             "envelope; a peer's is its prox alone: "
             f"{', '.join(f'{peer} {version(peer)}' for peer in PEERS)}. Each is the median of "
-            f"{ROUNDS * CALLS} calls. The error is the largest difference from a reference in "
-            "extended precision, over the reference's largest entry. The batch is the same "
-            f"entries as {BATCH[0]:,} points."
+            f"{ROUNDS * CALLS} calls, on one thread. The error is the largest difference from a "
+            "reference in extended precision, over the reference's largest entry. The batch is "
+            f"the same entries as {BATCH[0]:,} points."
         ),
         targets=[
             Target("Speed-up, geometric mean", geometric_mean(speedups.values()), at_least=3),
