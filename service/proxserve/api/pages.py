@@ -15,6 +15,10 @@ _POLICY = {
 
 
 def add_pages(app: FastAPI) -> None:
+    @app.get("/")
+    async def explorer() -> FileResponse:
+        return FileResponse(_STATIC / "explorer.html", headers=_POLICY)
+
     @app.get("/docs")
     async def swagger_ui() -> FileResponse:
         return FileResponse(_STATIC / "docs.html", headers=_POLICY)

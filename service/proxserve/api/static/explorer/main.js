@@ -1,0 +1,22 @@
+import { setKey } from "./api.js";
+import { entrywiseView } from "./entrywise.js";
+import { lassoView } from "./lasso.js";
+import { setsView } from "./sets.js";
+
+const refreshers = [
+  entrywiseView(document.querySelector("#entrywise")),
+  setsView(document.querySelector("#sets")),
+  lassoView(document.querySelector("#lasso")),
+];
+const access = document.querySelector("#access");
+
+function refreshAll() {
+  setKey(access.elements.key.value);
+  for (const refresh of refreshers) refresh();
+}
+
+access.addEventListener("submit", (event) => {
+  event.preventDefault();
+  refreshAll();
+});
+refreshAll();

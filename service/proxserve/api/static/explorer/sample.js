@@ -1,0 +1,24 @@
+// A regression sample with a known sparse answer. One seed always gives one sample.
+
+export const SIGNAL = [3, -2, 1.5, -1];
+
+function normals(seed) {
+  let state = seed;
+  // The Park-Miller generator, whose products stay exact in a double.
+  const uniform = () => (state = (state * 48271) % 2147483647) / 2147483647;
+  uniform(); // the first draw of a small seed is nearly 0
+  return () => Math.sqrt(-2 * Math.log(uniform())) * Math.cos(2 * Math.PI * uniform());
+}
+
+export function sample({ seed, samples, features, noise }) {
+  const normal = normals(seed);
+  const short = (number) => +number.toFixed(2);
+  const X = [];
+  const y = [];
+  while (X.length < samples) {
+    const row = Array.from({ length: features }, () => short(normal()));
+    X.push(row);
+    y.push(short(SIGNAL.reduce((sum, coef, j) => sum + coef * row[j], noise * normal())));
+  }
+  return { X, y };
+}
