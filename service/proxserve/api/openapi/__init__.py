@@ -22,10 +22,12 @@ Bodies are JSON or MessagePack, and may be sent with `Content-Encoding: gzip`. \
 Replies are described as JSON: in MessagePack their arrays are packed, and a solver's \
 `application/x-ndjson` has lines of progress before the reply.
 
-Open a route and press **Execute** to run its example, or see the operators drawn in the [explorer](./).
+Open a route and press **Execute** to run its example, or try the [explorer](./).
 """
 _SOLVERS, _ARRAYS, _SERVICE = "Solve and evaluate", "Stored arrays", "Service"
 _ERRORS = {status: {"$ref": "#/components/responses/Problem"} for status in ("4XX", "5XX")}
+_OPTIONS = "weight step batch direction warm_start tol max_iterations time_limit"
+_LAST = {name: place for place, name in enumerate(_OPTIONS.split(), start=1)}
 
 
 def _content(schema: Schema, *media_types: str) -> Schema:
@@ -45,11 +47,24 @@ def _body(schema: Schema, example: Any, **more: Schema) -> Schema:
 
 
 def _merged(*schemas: Schema) -> Schema:
+    """One object with the fields of all: the required ones first, and the common options last."""
+    fields = {name: field for schema in schemas for name, field in schema["properties"].items()}
+    required = [name for schema in schemas for name in schema.get("required", ())]
+    order = sorted(fields, key=lambda name: (name not in required, _LAST.get(name, 0)))
     return {
         "type": "object",
-        "properties": {k: v for schema in schemas for k, v in schema["properties"].items()},
-        "required": [name for schema in schemas for name in schema.get("required", ())],
+        "properties": {name: fields[name] for name in order},
+        "required": required,
     }
+
+
+def _with_fields(description: str, request: Schema) -> str:
+    """Swagger UI hides a body's fields several clicks deep, so the description lists them."""
+    lines = [
+        f"- `{name}`{' (required)' * (name in request['required'])}: {field['description']}"
+        for name, field in request["properties"].items()
+    ]
+    return "\n".join([description, "", *lines])
 
 
 def _replies(components: Components, name: str, *parts: Schema, streams: bool = False) -> Schema:
@@ -61,7 +76,7 @@ def _replies(components: Components, name: str, *parts: Schema, streams: bool = 
 
 
 def _computation(components: Components, request: type[Computation]) -> Schema:
-    schema = components.describe(request)
+    schema = _merged(components.describe(request)) | {"additionalProperties": False}
     name = request.path.strip("/").replace("/", "_")
     reply = components.describe(request.reply)
     return _operation(
@@ -69,7 +84,7 @@ def _computation(components: Components, request: type[Computation]) -> Schema:
         _SOLVERS,
         request.summary,
         _replies(components, request.reply.__name__, reply, streams=name.startswith("solve")),
-        description=inspect.getdoc(request),
+        description=_with_fields(inspect.getdoc(request) or "", schema),
         requestBody=_body(components.add(request.__name__, schema), request.example),
     )
 
@@ -84,10 +99,8 @@ def _operator_request(
         shown -= set() if "derivative" in entry["capabilities"] else {"direction"}
     common = components.describe(request)["properties"]
     point = {"properties": {"v": common["v"]}, "required": ["v"]}
-    options = {"properties": {name: common[name] for name in reversed(common) if name in shown}}
-    schema = _merged(point, components.describe(operator), options)
-    name = f"{verb.title()}{operator.__name__}Request"
-    return components.add(name, schema | {"additionalProperties": False})
+    options = {"properties": {name: common[name] for name in common if name in shown}}
+    return _merged(point, components.describe(operator), options) | {"additionalProperties": False}
 
 
 def _operator(components: Components, verb: str, entry: OperatorEntry) -> Schema:
@@ -101,13 +114,15 @@ def _operator(components: Components, verb: str, entry: OperatorEntry) -> Schema
     if operator.details_schema is not None:
         name = f"{operator.__name__}{reply.__name__}"
         parts.append(components.describe(operator.details_schema))
+    request = _operator_request(components, verb, entry, operator)
+    named_request = components.add(f"{verb.title()}{operator.__name__}Request", request)
     return _operation(
         f"{verb}_{operator.name}",
         operator.family,
         operator.formula,
         _replies(components, name, *parts),
-        description=f"`{operator.formula}`\n\n{entry['description']}",
-        requestBody=_body(_operator_request(components, verb, entry, operator), operator.example),
+        description=_with_fields(entry["description"], request),
+        requestBody=_body(named_request, operator.example),
     )
 
 
@@ -165,7 +180,7 @@ def document() -> Schema:
     return {
         "openapi": "3.1.0",
         "info": {"title": "proxserve", "version": __version__, "description": _DESCRIPTION},
-        "servers": [{"url": "."}],  # relative, so that it holds under any path prefix
+        "servers": [{"url": ".", "description": "this server"}],  # relative, to suit any prefix
         "security": [{}, {"bearer": []}],
         "tags": [{"name": name} for name in (_SOLVERS, *FAMILIES, _ARRAYS, _SERVICE)],
         "paths": paths,
