@@ -26,8 +26,6 @@ class Gram(ABC):
     """It keeps its last factors, which serve again while an active set stays the same."""
 
     factorises = True
-    least_ridge = 1e-14
-    """For rows of norm 1: below it, the rounding in r swamps y wherever rows depend."""
     nbytes: int
     """What it holds, with room for those factors."""
     _last: tuple[tuple[bytes, bytes], Solve] | None = None
@@ -81,8 +79,6 @@ class _DenseGram(Gram):
 
 class OrthogonalGram(_DenseGram):
     """It never forms the product, whose condition number is the square of the matrix's."""
-
-    least_ridge = 1e-22
 
     def _triangle(self, present: Indices, weights: Array, ridge: Array) -> Array:
         stack = np.hstack([self._matrix[present] * np.sqrt(weights), np.diag(np.sqrt(ridge))])

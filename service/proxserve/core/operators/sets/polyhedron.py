@@ -46,7 +46,7 @@ class Residuals(TypedDict):
     gap: Annotated[_Residual, Field(description="The duality gap, relative.")]
 
 
-class Proof(TypedDict):
+class Proof(TypedDict, total=False):
     multipliers: Annotated[Multipliers, Field(description="They prove `x`, and warm-start.")]
     residuals: Annotated[Residuals, Field(description="`converged` means both are at most `tol`.")]
 

@@ -94,7 +94,7 @@ def phase_one(problem: Problem) -> Iterator[Array]:
         solved = linprog(
             cost,
             *(matrix[first:], h[first:], matrix[:first], h[:first], scale * bounds),
-            options={"time_limit": seconds, **tolerances},
+            options={"time_limit": seconds, "maxiter": 20 * len(cost) + 1000, **tolerances},
         )
         if solved.success and solved.fun > 0:
             yield -np.concatenate([solved.eqlin.marginals, solved.ineqlin.marginals])

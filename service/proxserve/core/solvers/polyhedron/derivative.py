@@ -5,6 +5,7 @@ import numpy as np
 from proxserve.core.arrays import Array
 from proxserve.core.solvers.polyhedron.problem import Answer, Problem, largest
 
+_RIDGE = 1e-18
 _TIGHT = 1e-11
 _ROUNDING = 1e-15
 _MOST_REFINEMENTS = 50
@@ -15,12 +16,12 @@ def along_face(problem: Problem, answer: Answer, direction: Array) -> Array:
     x, rows = answer.x, problem.rows.careful() or problem.rows
     near = max(_TIGHT * largest(x), _ROUNDING * largest(problem.v))
     free = np.minimum(x - problem.lower, problem.upper - x) > near
-    if not answer.exact:
+    if answer.defect:
         z = problem.v - rows.combine(answer.y)
         free &= problem.clip(z) == z
     tight = -problem.excess(x) <= np.maximum(answer.y, near)
     tight[: problem.equalities] = True
-    solve = rows.gram.factor(free.astype(float), np.where(tight, rows.gram.least_ridge, np.inf))
+    solve = rows.gram.factor(free.astype(float), np.where(tight, _RIDGE, np.inf))
     exponent = np.frexp(largest(direction))[1]
     d, previous = free * np.ldexp(direction, -exponent), np.inf
     for _ in range(_MOST_REFINEMENTS):

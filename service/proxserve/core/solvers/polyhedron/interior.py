@@ -14,9 +14,8 @@ from proxserve.core.arrays import Array, Indices, Mask
 from proxserve.core.numerics.compressed import INDICES
 from proxserve.core.numerics.gram import Solve
 from proxserve.core.numerics.kernels import BOOL, F8, I8, VOID, kernel, reads, writes
-from proxserve.core.solvers.polyhedron.problem import FAR, Answer, Budget, Problem, largest
+from proxserve.core.solvers.polyhedron.problem import FAR, Answer, Budget, Problem, largest, least_ridge
 
-_RIDGE = 1e-22
 _FIRST_PRODUCT = 30.0
 _STEP_SHARE = 0.999
 _PATIENCE = 60
@@ -58,7 +57,7 @@ def _linearise(
         size = max(size, abs(x[j]))
     for i in range(height):
         errors[i] += t[i] - limits[i]
-        ridge[i] = _RIDGE + (t[i] / z[i] if i >= first else 0.0)
+        ridge[i] = t[i] / z[i] if i >= first else 0.0
         product += t[i] * z[i]
         violation = max(violation, abs(errors[i]) / (size + abs(limits[i])))
     return max(product / max(square, size * math.sqrt(square)), violation)
@@ -138,7 +137,7 @@ class InteriorPoint:
         solve = rows.gram.factor(problem.movable.astype(float), ridge)
         self._x = x = x - problem.movable * rows.combine(solve(problem.signed(problem.excess(x))))
         slacks = (self._limits - np.concatenate([rows.times(x), signs * x[entries]]))[first:]
-        margin = max(-slacks.min(initial=0.0), largest(x - problem.v), 1e-6)
+        self._margin = margin = max(-slacks.min(initial=0.0), largest(x - problem.v), 1e-12)
         self._t[first:] = np.maximum(slacks, margin)
         self._z[first:] = _FIRST_PRODUCT * margin * margin / self._t[first:]
 
@@ -166,9 +165,13 @@ class InteriorPoint:
         return dx, *_recover(*self._constraints, wanted, dx, dy, self._dt, self._dz)
 
     def _step(self) -> bool:
-        """Predict and correct. It leaves the point as it is where the step is not finite."""
+        """Predict and correct. It gives up where the multipliers diverge, as in an empty set."""
         t, z, dt, dz = self._t, self._z, self._dt, self._dz
-        solve = self._problem.rows.gram.factor(self._weights, self._ridge)
+        y_size = max(largest(self._y), self._margin)
+        if y_size > _DIVERGED:
+            return False
+        ridge = self._ridge + least_ridge(largest(self._x), y_size)
+        solve = self._problem.rows.gram.factor(self._weights, ridge)
         wanted = -t * z
         dx, primal, dual = self._direction(solve, wanted)
         if pairs := len(t) - self._problem.equalities:
@@ -187,8 +190,7 @@ class InteriorPoint:
         least, waited = self.error, 0
         while not self.error <= goal:
             patience = _PATIENCE if least > 1e-9 else _PATIENCE_AT_THE_END
-            stuck = waited >= patience or self._y.dot(self._y) > _DIVERGED**2
-            if stuck or not budget.spend(self.error) or not self._step():
+            if waited >= patience or not budget.spend(self.error) or not self._step():
                 return False
             self._measure()
             least, waited = (self.error, 0) if self.error < least / 2 else (least, waited + 1)
@@ -199,4 +201,7 @@ class InteriorPoint:
         return np.where(np.abs(self._y) > self._t[: len(self._y)], self._y, 0.0)
 
     def answer(self) -> Answer:
-        return self._problem.judge(self._problem.clip(self._x), self._y.copy(), "interior_point")
+        problem = self._problem
+        undecided = np.minimum(self._t, self._z)[problem.equalities :]
+        defect = max(largest(undecided), self.error)
+        return problem.judge(problem.clip(self._x), self._y.copy(), "interior_point", defect)

@@ -10,7 +10,7 @@ import numpy as np
 
 from proxserve.core.arrays import Array, Mask
 from proxserve.core.numerics.knapsack import knapsack_root
-from proxserve.core.solvers.polyhedron.problem import Answer, Budget, Problem, largest
+from proxserve.core.solvers.polyhedron.problem import Answer, Budget, Problem, largest, least_ridge
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _NEARLY_EXACT = 1e-12
@@ -25,16 +25,18 @@ def newton(problem: Problem, y: Array, budget: Budget, steps: int) -> Answer:
     noise = 8 * _EPSILON * largest(problem.v)
     least, best, exact = math.inf, (state.x, y), False
     for step in range(steps + 1):
-        residual, size = state.residual, largest(state.x)
+        residual, size = state.residual, state.size
         stalled = not residual < least / 2
         if residual < least:
             least, best = residual, (state.x, state.y)
             exact = residual <= max(_NEARLY_EXACT * size, noise)
-        finished = residual <= 16 * _EPSILON * max(size, noise) or (exact and stalled)
+        # The gap is about y times the residual, so large multipliers call for a smaller one.
+        share = min(16 * _EPSILON, _NEARLY_EXACT * max(size, 1.0) / max(state.y_size, 1.0))
+        finished = residual <= share * max(size, noise) or (exact and stalled)
         if finished or step == steps or not math.isfinite(residual) or not budget.spend(residual):
             break
         state.step()
-    return problem.judge(*best, "newton", exact=exact)
+    return problem.judge(*best, "newton", 0.0 if exact else least)
 
 
 class _Ascent:
@@ -52,6 +54,7 @@ class _Ascent:
         if self._peak > _LOST_DIGITS * max(size, 1.0):
             self._peak, z = size, problem.v - problem.rows.combine(y)
         self.y, self._z, self.x = y, z, problem.clip(z)
+        self.size, self.y_size = largest(self.x), size
         excess = problem.excess(self.x)
         self._active = np.maximum(y, excess) > 0
         self._active[: problem.equalities] = True
@@ -65,7 +68,8 @@ class _Ascent:
         step the kinks are blurred, which lets the next direction feel those that are near.
         """
         problem, first = self._problem, self._problem.equalities
-        ridge = np.where(self._active, problem.rows.gram.least_ridge, np.inf)
+        least = least_ridge(self.size, max(self.y_size, self.residual))
+        ridge = np.where(self._active, least, np.inf)
         reach = self._blur * self.residual
         if reach == 0:
             return ((self.x == self._z) & problem.movable).astype(float), ridge
@@ -87,16 +91,16 @@ class _Ascent:
 
     def _search(self, d: Array, g: Array) -> float:
         """The t in [0, 1] where the dual is largest along d, given g = M'd."""
-        problem = self._problem
-        # The slope is known more exactly from the gradient than from g.x - d.h.
-        level = float(g @ self.x - d @ self._gradient)
-        lower, upper = problem.lower, problem.upper
-        return knapsack_root(self._z, g, lower, upper, level, 0.0, 1.0, self._scratch)
+        # Measured from x, or the rounding of g.x would swamp the last steps' slope.
+        x, slope = self.x, float(d @ self._gradient)
+        lower, upper = self._problem.lower - x, self._problem.upper - x
+        return knapsack_root(self._z - x, g, lower, upper, -slope, 0.0, 1.0, self._scratch)
 
     def _gain(self, d: Array, g: Array, t: float) -> float:
-        z = self._z - t * g
-        x = self._problem.clip(z)
-        return float(t * (d @ self._gradient) + (x - self.x) @ ((x + self.x) / 2 - z))
+        x = self.x
+        z = self._z - x - t * g
+        moved = np.clip(z, self._problem.lower - x, self._problem.upper - x)
+        return float(t * (d @ self._gradient) + moved @ (moved / 2 - z))
 
     def step(self) -> None:
         problem = self._problem

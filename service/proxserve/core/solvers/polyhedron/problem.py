@@ -10,6 +10,8 @@ from proxserve.core.numerics.norms import distances
 from proxserve.core.run import Run, Stopped, current_run
 from proxserve.core.solvers.polyhedron.rows import Rows
 
+_RIDGE_SHARE = 1e-13
+
 FAR = 1e30
 """In a problem's units, where the point is about 1, a limit beyond this is as good as absent."""
 
@@ -20,6 +22,16 @@ def largest(x: Array) -> float:
     return float(magnitudes[magnitudes.argmax()]) if len(x) else 0.0
 
 
+def least_ridge(x_size: float, y_size: float) -> float:
+    """What to add to the Gram matrix so that the rounding in M x - h hardly moves y.
+
+    Dependent rows never quite agree, and without it their multipliers would grow past checking.
+    Its few values let one factorisation serve many steps.
+    """
+    wanted = min(max(_RIDGE_SHARE * x_size / max(y_size, 1e-300), 1e-24), 1e-6)
+    return 2.0 ** (math.frexp(wanted)[1] // 6 * 6)
+
+
 @dataclass(frozen=True, slots=True)
 class Answer:
     x: Array
@@ -28,8 +40,11 @@ class Answer:
     method: str
     feasibility: float
     gap: float
-    exact: bool
-    """Whether it meets the conditions of optimality to rounding, which says more than a gap."""
+    defect: float
+    """How far it is from the conditions of optimality: 0 if by rounding alone.
+
+    A gap shrinks with the square of the error in x, so it cannot tell a good answer from the best.
+    """
 
     @property
     def error(self) -> float:
@@ -66,7 +81,7 @@ class Problem:
     def excess(self, x: Array) -> Array:
         return self.rows.times(x) - self.h
 
-    def judge(self, x: Array, y: Array, method: str, *, exact: bool = False) -> Answer:
+    def judge(self, x: Array, y: Array, method: str, defect: float) -> Answer:
         """The residuals of a point within the bounds, and of multipliers of the right signs."""
         violation = largest(self.signed(self.excess(x)) / self.rows.norms)
         r = float(distances(x[np.newaxis], self.v[np.newaxis])[0])
@@ -82,7 +97,7 @@ class Problem:
         feasibility = violation / s if s else math.inf if violation else 0.0
         if math.isnan(gap + feasibility):
             feasibility = gap = math.inf
-        return Answer(x, y, method, feasibility, gap, exact)
+        return Answer(x, y, method, feasibility, gap, defect)
 
 
 @dataclass(slots=True)

@@ -74,7 +74,7 @@ def _stacked(parts: Sequence[Matrix], width: int) -> Matrix:
     return stack
 
 
-def _prepared(parts: Sequence[Matrix], width: int) -> Rows:
+def prepare_rows(parts: Sequence[Matrix], width: int) -> Rows:
     matrix = _stacked(parts, width)
     exponents, norms = scale_rows(matrix)
     zero = np.flatnonzero(norms == 0)
@@ -87,5 +87,5 @@ def rows_of(parts: Sequence[Matrix], width: int) -> Rows:
     """The rows of some matrices, kept between requests."""
     # Hashing a few dense rows takes longer than preparing them.
     if any(isinstance(p, np.ndarray) and len(p) < _FEW_ROWS and not is_stored(p) for p in parts):
-        return _prepared(parts, width)
-    return reuse(("polyhedron rows", width), parts, lambda: _prepared(parts, width))
+        return prepare_rows(parts, width)
+    return reuse(("polyhedron rows", width), parts, lambda: prepare_rows(parts, width))

@@ -33,12 +33,12 @@ def solve(problem: Problem, start: Array | None, tol: float, budget: Budget) -> 
     _refuse_zero_rows(problem)
     tried = []
     for answer in _attempts(problem, start, budget):
-        if answer.exact and answer.error <= tol:
+        if answer.defect == 0 and answer.error <= tol:
             return answer
         tried.append(answer)
         if budget.exhausted():
             break
-    best = min(tried, key=lambda answer: answer.error)
+    best = min(tried, key=lambda answer: (max(answer.error, tol), answer.defect))
     # A loose tolerance or a far point can hide that the set is empty.
     closest = min(tried, key=lambda answer: answer.feasibility)
     if closest.feasibility > _SURELY_FEASIBLE:
@@ -63,7 +63,7 @@ def _attempts(problem: Problem, start: Array | None, budget: Budget) -> Iterator
     height, width = problem.rows.matrix.shape
     nothing, x = np.zeros(height), problem.clip(problem.v)
     if not problem.signed(problem.excess(x)).any():
-        yield Answer(x, nothing, "box", feasibility=0.0, gap=0.0, exact=True)
+        yield Answer(x, nothing, "box", feasibility=0.0, gap=0.0, defect=0.0)
     if height == 1:
         yield _one_row(problem)
     if not problem.rows.gram.factorises:
@@ -92,7 +92,7 @@ def _one_row(problem: Problem) -> Answer:
             raise Infeasible(y)
     a, v = problem.rows.combine(one), problem.v[np.newaxis]
     z, y = shift_to_section(v, a, problem.h[0], problem.lower, problem.upper)
-    return problem.judge(problem.clip(z[0]), problem.signed(y), "knapsack", exact=True)
+    return problem.judge(problem.clip(z[0]), problem.signed(y), "knapsack", 0.0)
 
 
 def _interior_then_newton(problem: Problem, budget: Budget) -> Iterator[Answer]:

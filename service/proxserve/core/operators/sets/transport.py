@@ -1,0 +1,56 @@
+"""The transportation polytope."""
+
+import numpy as np
+from scipy import sparse
+
+from proxserve.core.arrays import Array, Shape, fit
+from proxserve.core.fields import Numbers, param
+from proxserve.core.numerics.cache import reuse
+from proxserve.core.operators.sets.polyhedron import Polyhedral
+from proxserve.core.solvers.polyhedron.projector import Projector
+from proxserve.core.solvers.polyhedron.rows import Rows, prepare_rows
+from proxserve.errors import BadPoint, EmptySet
+
+_SAME_TOTAL = 1e-12
+
+
+def _summing_rows(height: int, width: int) -> Rows:
+    across = sparse.kron(sparse.eye_array(height), np.ones((1, width)), format="csr")
+    down = sparse.kron(np.ones((1, height)), sparse.eye_array(width), format="csr")
+    return prepare_rows([across, down], height * width)
+
+
+class Transport(Polyhedral):
+    """Non-negative matrices with given row and column sums: by default, doubly stochastic ones.
+
+    `multipliers.equality` has the rows' multipliers, then the columns'. The Jacobian holds every
+    zero entry fixed.
+    """
+
+    name = "transport"
+    formula = "X >= 0, X 1 = row_sums, X'1 = column_sums"
+    example = {"v": [[0.9, 0.4, -0.2], [0.3, 0.1, 0.5], [0.0, 0.8, 0.6]]}
+
+    row_sums: Numbers = param("One number, or one for each row.", 1.0)
+    column_sums: Numbers = param("One number, or one for each column.", 1.0)
+
+    def _sums(self, shape: Shape) -> tuple[Array, Array]:
+        return fit(self.row_sums, shape[:1], "row_sums"), fit(
+            self.column_sums, shape[1:], "column_sums"
+        )
+
+    def check(self, shape: Shape) -> None:
+        if len(shape) != 2:
+            raise BadPoint(f"must be a matrix, but has shape {list(shape)}")
+        across, down = self._sums(shape)
+        for name, sums in (("row_sums", across), ("column_sums", down)):
+            if (sums < 0).any():
+                raise EmptySet("is negative, which no sum of non-negative entries is", name)
+        if abs(across.sum() - down.sum()) > _SAME_TOTAL * across.sum():
+            totals = f"add up to {down.sum():.15g}, but row_sums to {across.sum():.15g}"
+            raise EmptySet(totals, "column_sums")
+
+    def projector(self, shape: Shape) -> Projector:
+        rows = reuse(("transport", shape), [], lambda: _summing_rows(*shape))
+        sums = np.concatenate(self._sums(shape))
+        return Projector(rows, len(sums), sums, np.zeros(rows.width), np.full(rows.width, np.inf))
