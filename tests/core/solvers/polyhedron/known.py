@@ -1,4 +1,4 @@
-"""Polyhedra built around a known projection, and the contract's checks, written from its text."""
+"""Polyhedra built around a known projection."""
 
 import numpy as np
 

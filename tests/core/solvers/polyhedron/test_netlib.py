@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+from benchmarks.polyhedron_problems import certifies, netlib, with_rows_scaled, worst_residual
+from proxserve.errors import EmptySet
+from tests.support import answer
+
+ROUTE = "/project/polyhedron"
+
+
+@pytest.mark.parametrize("name", ["afiro", "adlittle", "blend"])
+def test_over_http(server, data_dir, name):
+    request = netlib(data_dir / "polyhedra" / "netlib" / f"{name}.npz")
+    reply = server.post(ROUTE, request)
+    assert reply["converged"]
+    assert worst_residual(request, reply["x"], reply["multipliers"]) <= 1e-9
+
+
+@pytest.mark.parametrize("name", ["agg2", "fit1p", "ganges", "perold", "pilot_ja", "vtpbase"])
+def test_hard_sets_with_scaled_rows(data_dir, name):
+    request = netlib(data_dir / "polyhedra" / "netlib" / f"{name}.npz")
+    factors = 10 ** np.random.default_rng(0).uniform(-4, 4, len(request["b"]) + len(request["d"]))
+    request = with_rows_scaled(request, factors)
+    reply = answer(ROUTE, request)
+    assert worst_residual(request, reply["x"], reply["multipliers"]) <= 1e-9
+
+
+@pytest.mark.parametrize("name", ["cplex2", "galenet", "gran", "itest6", "klein1"])
+def test_empty_sets(data_dir, name):
+    request = netlib(data_dir / "polyhedra" / "infeasible" / f"{name}.npz")
+    with pytest.raises(EmptySet) as caught:
+        answer(ROUTE, request)
+    assert certifies(request, caught.value.members["certificate"])
