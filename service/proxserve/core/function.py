@@ -24,6 +24,7 @@ from proxserve.core.fields import (
     published_as,
     unboxed,
 )
+from proxserve.core.numerics.norms import distances
 from proxserve.core.run import Report, current_run
 from proxserve.errors import InvalidInput, UnknownOperator, quoted
 
@@ -110,6 +111,10 @@ class Function(Model):
 
         A step of 0, which a rule of weight 0 passes on, projects on the closure of the domain.
         """
+
+    def distance(self, v: Array, step: float, prox: Prox) -> Array:
+        """How far the prox moved each point. It is finite only if x is."""
+        return distances(prox.x, v)
 
     def gradient(self, x: Array) -> Array:
         """The gradient of weight * f at each point, for a SMOOTH function."""

@@ -13,7 +13,6 @@ from typing_extensions import TypedDict
 from proxserve.core.arrays import Array
 from proxserve.core.fields import Flag, Iterations, Point, Positive, param
 from proxserve.core.function import Function, Nested, Prox, Trait
-from proxserve.core.numerics.norms import distances
 from proxserve.core.run import current_run
 from proxserve.errors import BadPoint, InvalidInput, Overflow, located, over_limit
 from proxserve.schemas.base import Computation, ReplyArray, ReplyNumber, convergence, described
@@ -98,12 +97,10 @@ class PointRequest(_OnPoints):
 
     function: Function = Field(exclude=True)
     v: Point = param("The point.")
+    step: Positive = param("The step: larger moves x further from v.", 1.0)
     direction: Point | None = param("Shaped like `v`; asks for `derivative`.", None)
     tol: Positive | None = param("The tolerance of nested functions that iterate.", None)
     max_iterations: Iterations | None = param("The limit of nested functions that iterate.", None)
-
-    @abstractmethod
-    def _prox(self, v: Array) -> Prox: ...
 
     @abstractmethod
     def _figures(self, prox: Prox, distance: Array) -> dict[str, Any]: ...
@@ -113,8 +110,8 @@ class PointRequest(_OnPoints):
         direction = self._direction(v)
         run = replace(current_run(), tol=self.tol, max_iterations=self.max_iterations)
         with run, self._checked(v):
-            prox = self._prox(v)
-            distance = distances(prox.x, v)
+            prox = self.function.prox(v, self.step)
+            distance = self.function.distance(v, self.step, prox)
             # A finite distance vouches for x, which saves a pass over it.
             if not np.isfinite(distance).all():
                 _require_fits(prox.x, "x")
@@ -148,11 +145,6 @@ class PointRequest(_OnPoints):
 class ProxRequest(PointRequest):
     reply = ProxReply
 
-    step: Positive = param("The step: larger moves x further from v.", 1.0)
-
-    def _prox(self, v: Array) -> Prox:
-        return self.function.prox(v, self.step)
-
     def _figures(self, prox: Prox, distance: Array) -> dict[str, Any]:
         value = prox.value()
         # Dividing before squaring keeps a representable envelope in range.
@@ -167,11 +159,11 @@ class ProjectRequest(PointRequest):
 
     step: Positive = param("Has no effect on a projection.", 1.0)
 
-    def _prox(self, v: Array) -> Prox:
+    def compute(self) -> Mapping[str, Any]:
         if Trait.SET not in self.function.traits:
             name = self.function.name
             raise InvalidInput(f"this {name} is not a set; post it to /prox/{name}")
-        return self.function.prox(v, 1.0)
+        return super().compute()
 
     def _figures(self, prox: Prox, distance: Array) -> dict[str, Any]:
         return {"distance": distance}

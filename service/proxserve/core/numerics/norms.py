@@ -9,24 +9,27 @@ from proxserve.core.numerics.kernels import F8, VOID, kernel, reads, writes
 
 # A sum of squares above this has lost nothing that matters to underflow.
 _SAFE_SQUARES = 1e-280
+# It tells a sum of zeros from one that underflowed, which has to be summed again.
+_ALL_ZERO = -1.0
 
 
 @kernel(VOID(reads(F8, 2), reads(F8, 2), F8, writes(F8)), reorder=True)
 def _sum_squares(x: Array, y: Array, factor: float, out: Array) -> None:
     for point in range(x.shape[0]):
-        total = 0.0
+        total, moved = 0.0, False
         for i in range(x.shape[1]):
             difference = x[point, i] - factor * y[point, i]
             total += difference * difference
-        out[point] = total
+            moved |= difference != 0
+        out[point] = total if moved else _ALL_ZERO
 
 
 @kernel(VOID(reads(F8, 2), reads(F8, 2), F8, writes(F8)))
 def _take_roots(x: Array, y: Array, factor: float, out: Array) -> None:
     """Turn sums of squares into norms, summing again, scaled, where they left the safe range."""
     for point in range(x.shape[0]):
-        if _SAFE_SQUARES < out[point] < math.inf or math.isnan(out[point]):
-            out[point] = math.sqrt(out[point])
+        if _SAFE_SQUARES < out[point] < math.inf or not out[point] >= 0:  # or NaN, or all zero
+            out[point] = 0.0 if out[point] == _ALL_ZERO else math.sqrt(out[point])
             continue
         largest = 0.0
         for i in range(x.shape[1]):

@@ -44,6 +44,12 @@ class L2(Whole):
     def unit_prox(self, v: Array, t: float) -> Prox:
         return shrink_groups(Polar(v), t)
 
+    def distance(self, v: Array, step: float, prox: Prox) -> Array:
+        # Measuring it would add half to the cost of this prox.
+        if (prox.value() > 0).all():
+            return np.full(len(v), step * self.weight)
+        return super().distance(v, step, prox)
+
 
 class Linf(Whole):
     """The largest magnitude, whose prox clips the point at a common level.
