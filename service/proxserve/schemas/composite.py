@@ -118,10 +118,7 @@ class CompositeRequest(Computation, Iterative):
             shape = next((matrix.shape[1:] for matrix in matrices if matrix.ndim == 2), ())
             if not shape:
                 raise InvalidInput("is required where neither x0 nor a matrix gives it", "shape")
-        # Each term keeps vectors of its own, so the work grows with the two together.
-        direct = sum(term.matrix is None for term in self.terms)
-        entries = math.prod(shape) * max(direct, 1)
-        current_run().require_entries(entries, "x, once for each term with no matrix,", "shape")
+        current_run().require_entries(math.prod(shape), "x", "shape")
         return shape
 
     def _multipliers(self, terms: list[FlatTerm]) -> list[Array] | None:

@@ -1,5 +1,6 @@
 """The prox of a sum of terms, which is itself a composite problem."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +14,7 @@ from proxserve.core.bases import Set, Whole
 from proxserve.core.fields import Listed, OptionalNumbers, Unboxed, param
 from proxserve.core.function import Function, Iterative, LinearMap, Prox, Term, Trait
 from proxserve.core.operators.entrywise.thresholds import L2Squared
-from proxserve.core.solvers.composite.driver import Solution, minimize
+from proxserve.core.solvers.composite.driver import minimize
 from proxserve.core.solvers.composite.methods import MethodName, require_applies
 from proxserve.core.solvers.composite.terms import FlatTerm, flatten
 from proxserve.errors import InvalidInput
@@ -99,23 +100,26 @@ class Sum(Whole, Iterative):
 
     def unit_prox(self, v: Array, t: float) -> Prox:
         terms = self._flat_terms(v.shape[1:])
-        if t == 0 or Trait.SET in self.traits:
-            terms, t = _domains(terms), 1.0
+        if Trait.SET in self.traits:
+            return self._prox_of(terms, v, 1.0, self.method)
+        if t > 0 and 1 / t < math.inf:
+            return self._prox_of(terms, v, t, self.method)
+        nearest = self._prox_of(_domains(terms), v, 1.0, "auto")
+        return replace(nearest, value=lambda: self.unit_value(nearest.x))
+
+    def _prox_of(self, terms: Sequence[FlatTerm], v: Array, t: float, method: MethodName) -> Prox:
+        square = L2Squared.model_validate({"weight": 1 / t})
         starts = v if self.warm_start is None else fit(self.warm_start, v.shape, "warm_start")
-        solutions = [
-            self._solve(terms, t, *pair) for pair in zip(rows(v), rows(starts), strict=True)
-        ]
+        solutions = []
+        for point, start in zip(rows(v), rows(starts), strict=True):
+            pull = FlatTerm(len(self.terms), square, square.traits, None, -point, point.shape)
+            solutions.append(
+                minimize([*terms, pull], start, None, method, self.tolerance, self.iteration_limit)
+            )
         return Prox(
             np.reshape([solution.x for solution in solutions], v.shape),
             lambda: np.array([sum(solution.values[:-1], 0.0) for solution in solutions]),
             reports=[solution.report for solution in solutions],
-        )
-
-    def _solve(self, terms: Sequence[FlatTerm], t: float, v: Array, start: Array) -> Solution:
-        distance = L2Squared.model_construct(weight=np.array(1 / t))
-        pull = FlatTerm(len(self.terms), distance, distance.traits, None, -v, v.shape)
-        return minimize(
-            [*terms, pull], start, None, self.method, self.tolerance, self.iteration_limit
         )
 
 

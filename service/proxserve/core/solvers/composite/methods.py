@@ -79,13 +79,12 @@ def plan(method: MethodName, equations: NormalEquations) -> list[Stage]:
     if method != "auto":
         return [Stage(method)]
     problem = equations.problem
-    terms = [block.term for block in problem.blocks]
     exact = has_exact_newton_steps(equations)
-    if not _unless_smooth(terms):
+    if not problem.nonsmooth:
         if exact and equations.order <= _LARGEST_QUICK_NEWTON:
             return [Stage("newton")]
         return [Stage("lbfgs", 200 if exact else 2000), Stage("newton")]
-    if not _unless_one_prox(terms):
+    if problem.nonsmooth == [problem.anchor]:
         if not problem.convex or not equations.factorises:
             return [Stage("fista")]
         return [Stage("fista", 200 + equations.order // 2 if exact else 2000), Stage("admm")]

@@ -1,5 +1,6 @@
 """Systems in the sum of A'WA over the blocks: the update of ADMM, and the step of Newton."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,10 +11,11 @@ from scipy import sparse
 from proxserve.core.arrays import Array, Matrix
 from proxserve.core.function import LinearMap
 from proxserve.core.numerics.cache import reuse
-from proxserve.core.numerics.cholesky import MOST_WORK
+from proxserve.core.numerics.cholesky import MOST_ENTRIES, MOST_WORK
 from proxserve.core.numerics.conjugate_gradients import conjugate_gradients
 from proxserve.core.numerics.gram import Gram, gram_of
 from proxserve.core.solvers.composite.problem import Block, Curvature, Problem, times
+from proxserve.core.solvers.quadratic.systems import factor_work
 
 # Shares of the diagonal that keep a singular system solvable. ADMM solves thousands of times, so
 # it needs more, or rounding would push x along directions that no term minds.
@@ -21,6 +23,7 @@ _NEWTON_RIDGE = 1e-14
 _ADMM_RIDGE = 1e-10
 # Dense products run about this many times faster than the loops that MOST_WORK counts.
 _DENSE_SPEED = 10
+_WIDEST_BAND = 1200
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,8 +55,9 @@ class NormalEquations:
             if size * height * self.order > speed * MOST_WORK:
                 return None
             return gram_of(np.hstack([_written_out(matrix).T for matrix in matrices]))
-        gram = gram_of(sparse.hstack([sparse.csr_array(m.T) for m in matrices], format="csr"))
-        return gram if gram.factorises else None
+        stacked = sparse.hstack([sparse.csr_array(matrix.T) for matrix in matrices], format="csr")
+        gram = gram_of(stacked) if _may_fill_little(stacked) else None
+        return gram if gram and gram.factorises else None
 
     @property
     def factorises(self) -> bool:
@@ -128,6 +132,20 @@ class NormalEquations:
             diagonal += weight * block.squares if block.is_diagonal else weight @ block.squares
         known = diagonal > 0
         return np.where(known, diagonal, diagonal[known].mean() if known.any() else 1.0)
+
+
+def _may_fill_little(matrix: sparse.csr_array) -> bool:
+    """A quick screen of M M', since the search for its best ordering can itself take seconds."""
+    size = matrix.shape[0]
+    if size <= _WIDEST_BAND:
+        return True
+    # A few long rows and columns are set aside when factorising.
+    long = 10 * math.sqrt(size)
+    lengths = np.bincount(matrix.indices, minlength=matrix.shape[1])
+    if np.square(lengths[lengths < long], dtype=float).sum() > MOST_ENTRIES:
+        return False
+    short = abs(matrix[np.diff(matrix.indptr) < long][:, lengths < long])
+    return bool(short.nnz == 0 or factor_work(short @ short.T) <= size * _WIDEST_BAND**2)
 
 
 def _written_out(matrix: Matrix) -> Array:

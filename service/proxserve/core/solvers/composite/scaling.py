@@ -13,23 +13,24 @@ from scipy import sparse
 from proxserve.core.arrays import Array, Matrix
 from proxserve.core.function import Trait
 from proxserve.core.run import current_run
+from proxserve.core.solvers.composite.equilibration import equilibrate
 from proxserve.core.solvers.composite.problem import Block, Problem, largest, signs
 from proxserve.core.solvers.composite.terms import FlatTerm
 
-_SWEEPS = 4
-_MOST_LEVELS = 8  # each distinct unit among a term's rows costs a call of its prox
 _WIDEST_EXPONENT = 1000
 _GALLOP = (4, 48, 504)  # exponents of 2, the last being the largest whose square is in range
 
 
 def scaled(terms: Sequence[FlatTerm], x0: Array) -> Problem:
-    columns, rows = _equilibrate(terms, len(x0))
+    columns, rows = equilibrate(terms, len(x0))
     pulls, walls = _lengths(terms, rows)
     start = [size] if (size := largest(x0 / columns)) else []
     # A constraint that holds at 0 may be far from mattering, and the start may be far off.
     lengths = pulls or _crossing(terms, rows) or walls or start or [1.0]
     length = _power_of_two(np.exp2(np.median(np.log2(lengths))))
-    least, horizon = min(lengths + walls + start) / length, 1e3 * max(lengths) / length
+    least = min(lengths + walls + start) / length
+    # Probing along random signs finds a bend early, by about the root of the number of rows.
+    horizon = 300 * math.sqrt(max(map(len, rows))) * max(lengths) / length
     columns, rows = columns * length, [units * length for units in rows]
     variation = sum(map(_variation, terms, rows)) / len(x0)
     energy = _power_of_two(variation) if variation > 0 else length
@@ -55,54 +56,10 @@ def _rescaled(matrix: Matrix | None, rows: Array, columns: Array) -> Matrix:
     return entries
 
 
-def _equilibrate(terms: Sequence[FlatTerm], size: int) -> tuple[Array, list[Array]]:
-    """Units for x and for each Kx + b, in which columns and rows have norms near 1."""
-    matrices = {term.index: term.matrix for term in terms if term.matrix is not None}
-    peaks = {i: float(abs(matrix).max()) or 1.0 for i, matrix in matrices.items()}
-    squares = {i: (matrix / peaks[i]) ** 2 for i, matrix in matrices.items()}
-    free_rows = {term.index for term in terms if _scales_by_row(term)}
-
-    def row_squares(i: int, columns: Array) -> Array:
-        sums = _filled(squares[i] @ columns**2)
-        return sums if i in free_rows else np.full(len(sums), sums.mean())
-
-    columns = np.ones(size)
-    for _ in range(_SWEEPS if squares else 0):
-        sums = sum((1 / row_squares(i, columns)) @ squares[i] for i in squares)
-        columns = _filled(np.asarray(sums)) ** -0.5
-        columns /= np.median(columns)
-    columns = _few_levels(columns)
-
-    def row_units(term: FlatTerm) -> Array:
-        if term.matrix is not None:
-            return _few_levels(peaks[term.index] * np.sqrt(row_squares(term.index, columns)))
-        return columns if Trait.ENTRYWISE in term.traits else np.ones(size)
-
-    return columns, [row_units(term) for term in terms]
-
-
-def _scales_by_row(term: FlatTerm) -> bool:
-    # A smooth loss has the same curvature on each row whatever the row's norm.
-    return Trait.ENTRYWISE in term.traits and Trait.SMOOTH not in term.traits
-
-
-def _filled(sums: Array) -> Array:
-    """Empty rows and columns have no scale of their own, and take a typical one."""
-    known = (sums > 1e-300) & (sums < 1e300)
-    return np.where(known, sums, np.median(sums[known]) if known.any() else 1.0)
-
-
-def _few_levels(scales: Array) -> Array:
-    """The scales rounded to a few powers of two, at least a factor of 8 apart."""
-    exponents = np.log2(scales)
-    middle = np.rint(np.median(exponents))
-    width = max(3, np.ceil(np.ptp(exponents) / _MOST_LEVELS))
-    return np.asarray(np.exp2(middle + width * np.rint((exponents - middle) / width)))
-
-
 def _lengths(terms: Sequence[FlatTerm], rows: Sequence[Array]) -> tuple[list[float], list[float]]:
     """How far from x = 0 the terms have features: apart, those of the sets that hold there."""
-    pulls, walls = [], []
+    pulls: list[float] = []
+    walls: list[float] = []
     for term, units in zip(terms, rows, strict=True):
         centre = term.value(term.offset)
         if math.isfinite(centre):

@@ -21,7 +21,7 @@ def newton(equations: NormalEquations, start: Start) -> Iterator[Iterate]:
 def lbfgs(equations: NormalEquations, start: Start) -> Iterator[Iterate]:
     merit = Merit(equations)
     # A long memory pays on ill-conditioned problems, and costs little where x is short.
-    memory = min(max(50_000 // len(start.x), 15), 100)
+    memory = min(max(50_000 // len(start.x), 10), 100)
     secants: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
     here = merit.at(start.x)
     while here:

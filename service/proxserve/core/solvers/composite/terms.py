@@ -69,7 +69,14 @@ def _blamed(index: int) -> Iterator[None]:
 
 def flatten(terms: Sequence[Term], shape: Shape) -> list[FlatTerm]:
     """Check the terms against an x of this shape."""
+    size = math.prod(shape)
+    entries = sum(size if term.matrix is None else _height(term.matrix) for term in terms)
+    current_run().require_entries(entries, "Kx + b, over all the terms,", "terms")
     return [_flat_term(index, term, shape) for index, term in enumerate(terms)]
+
+
+def _height(matrix: Matrix) -> int:
+    return int(matrix.shape[0]) if matrix.ndim == 2 else 1
 
 
 def _flat_term(index: int, term: Term, shape: Shape) -> FlatTerm:
@@ -98,5 +105,4 @@ def _acting_on(matrix: Matrix, shape: Shape) -> tuple[Matrix, Shape]:
         repeated = sparse.kron(stored, sparse.eye_array(columns), format="csr")
         return repeated, (matrix.shape[0], *shape[1:])
     matrix = as_matrix(matrix, "matrix", width=size)
-    current_run().require_entries(matrix.shape[0], "Kx", "matrix")
     return matrix, (matrix.shape[0],)
