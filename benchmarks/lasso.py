@@ -32,9 +32,9 @@ _SECONDS_OF_REPEATS = 0.3
 _FIXED_BYTES = 64 * 2**20
 
 _METHOD = """\
-Each problem is a lasso with an intercept, at the share of `alpha_max` shown; the path has 100 alphas
-down to 0.01. Every solver runs on one thread, warm, and is timed to a relative duality gap of 1e-8
-that the benchmark computes from its coefficients. Times are medians, in milliseconds.
+Each problem is a lasso with an intercept, at the share of `alpha_max` shown; the path has 100
+alphas down to 0.01. Every solver runs on one thread, warm, and is timed to a relative duality gap
+of 1e-8 that the benchmark computes from its coefficients. Times are medians, in milliseconds.
 
 The peers ({versions}) run in process, on column-major data, at the loosest tolerance found to reach
 that gap. scikit-learn runs coordinate descent, on the Gram matrix where X is tall. A peer is

@@ -98,5 +98,7 @@ def corrected(
             step, _ = newton_by_gradients(columns, penalty[L2], held, excess, gain, most)
         theta -= columns.combine(step)
         values += np.where(penalty[L2] > 0, step, 0.0)
+        if current_run().expired():
+            break
         correlations = columns.correlate(theta)
     return theta

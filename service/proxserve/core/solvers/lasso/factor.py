@@ -18,7 +18,7 @@ _DEPENDENT = 1e-11
 # Kernels return to Python, where the deadline is watched, after about this many operations.
 _WORK_IN_A_CALL = 5e7
 _LARGEST_QR_ENTRIES = 2**22
-_LARGEST_QR_WORK = 3e9
+_LARGEST_QR_WORK = 1e9
 
 
 @kernel(VOID(writes(F8, 2), I8, writes(F8)), reorder=True)

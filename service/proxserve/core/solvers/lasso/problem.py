@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -91,6 +91,15 @@ def _centred(y: Array, shares: Array, fit_intercept: bool) -> tuple[float, Array
     return float(anchor + mean), rest - mean
 
 
+def _quotient(above: Sequence[Array | float], below: Sequence[Array | float]) -> Array:
+    """One product over another, with no overflow or underflow on the way."""
+    fraction, exponent = np.ones(1), np.zeros(1, np.int32)
+    for sign, factors in ((1, above), (-1, below)):
+        for part, power in map(np.frexp, factors):
+            fraction, exponent = fraction * part**sign, exponent + sign * power
+    return np.ldexp(fraction, exponent)
+
+
 class Lasso:
     """A problem made ready for any alpha. Each fit starts from the one before."""
 
@@ -129,7 +138,7 @@ class Lasso:
         if ((self._weight == 0) & ~absent).any():
             penalty = self._unpenalised.copy()
             np.copyto(penalty[LOWER:], self._start, where=self._weight > 0)
-            self._solver.solve(penalty, _TO_ROUNDING, self._tell)
+            self._solver.solve(penalty, _TO_ROUNDING)
         self._pull = self._solver.violations_above_rounding(self._unpenalised)
 
     def _inward(self, coef: Array) -> Array:
@@ -138,7 +147,7 @@ class Lasso:
     def alpha_max(self, l1_ratio: float) -> float:
         """The least alpha that holds every penalised coefficient as near zero as it may go."""
         slope = l1_ratio + (1 - l1_ratio) * np.abs(self._nearest_zero) * self._spread
-        alphas = self._pull / self._reach * self._y_scale / (self._weight * slope)
+        alphas = self._pull / (self._weight * slope) / self._reach * self._y_scale
         return float(np.where((self._pull > 0) & (self._weight > 0), alphas, 0.0).max())
 
     def _penalty(self, alpha: float) -> Array:
@@ -160,7 +169,7 @@ class Lasso:
         if problem.l1_ratio < 1 and (capped := penalty[L2] == _HEAVIEST).any():
             # Such a coefficient is inversely proportional to its ridge, so the cap can be undone.
             ridge = alpha * (1 - problem.l1_ratio) * self._weight
-            undone = point * _HEAVIEST * self._y_scale / ridge / self._reach / self._spread
+            undone = _quotient([point * _HEAVIEST, self._y_scale], [ridge, self._reach, self._spread])
             np.copyto(coef, undone, where=capped)
         np.copyto(coef, self._nearest_zero, where=point == self._start)
         return np.minimum(np.maximum(coef, problem.lower, out=coef), problem.upper, out=coef)

@@ -1,10 +1,14 @@
 """The columns in play, and the choice of a method to minimise over them."""
 
+import math
+
 import numpy as np
 
 from proxserve.core.arrays import Array, Indices, Mask
+from proxserve.core.run import current_run
 from proxserve.core.solvers.lasso.active_set import LARGEST_GRAM, ActiveSet
 from proxserve.core.solvers.lasso.design import Design
+from proxserve.core.solvers.lasso.dual_newton import TALLEST, minimise_in_dual
 from proxserve.core.solvers.lasso.factor import Factor, affords_qr
 from proxserve.core.solvers.lasso.penalty import L2, Face
 from proxserve.core.solvers.lasso.sweeps import minimise_by_sweeps
@@ -12,11 +16,13 @@ from proxserve.core.solvers.lasso.sweeps import minimise_by_sweeps
 # Costs are rough nanoseconds. They are counted, not timed, so that answers repeat.
 _CALL_COST = 5000
 _USUAL_PASSES = 30
+_USUAL_NEWTON_STEPS = 12
 _ALWAYS_EXACT = 64
 _MOST_PASSES = 1000
 # Columns that fall short of violating by this share of the worst violation are likely to be next.
 _NEAR = 0.5
 _FEW = 8
+_BRIEF_SECONDS = 0.1
 
 
 class WorkingSet:
@@ -31,11 +37,20 @@ class WorkingSet:
         self._first_batch = design.first_batch
         self._exact = ActiveSet(self.columns)
         self._spent_on_sweeps = 0.0
+        self._dual_serves = True
+        self._l2 = np.zeros(0)
 
-    def new_penalty(self, l2_changed: bool) -> None:
-        self._spent_on_sweeps = 0.0
-        if l2_changed:
+    @property
+    def is_exact(self) -> bool:
+        """Whether the last solve left only rounding error."""
+        return self.method.startswith("active_set")
+
+    def start(self, penalty: Array) -> None:
+        """Get ready for a new penalty on every column."""
+        self._spent_on_sweeps, self._dual_serves, self.left_out = 0.0, True, False
+        if self._exact.size and not np.array_equal(penalty[L2], self._l2):
             self._exact.forget_factor()
+        self._l2 = penalty[L2]
 
     def admit(self, indices: Indices) -> None:
         if len(indices):
@@ -53,8 +68,8 @@ class WorkingSet:
         self.members[holes] = self.members[movers]
         self.members = self.members[:size]
 
-    def revise(self, point: Array, violations: Array, worst: float, floor: float) -> int:
-        """Swap idle members for the worst violators. Gives how many violators were outside.
+    def revise(self, point: Array, violations: Array, worst: float, floor: float) -> bool:
+        """Swap idle members for the worst violators. Tells whether any violator was outside.
 
         It overwrites `violations`.
         """
@@ -74,22 +89,20 @@ class WorkingSet:
             entering = entering[violations[entering].argpartition(-batch)[-batch:]]
             entering.sort()
         self.admit(entering)
-        return outside
+        return outside > 0
 
-    def _passes_worth_trying(self, height: int, pass_cost: float) -> int:
-        """How many passes to give sweeps: none once an exact solve looks the cheaper."""
-        size, fresh = len(self.members), len(self.members) - self._exact.size
+    def _exact_cost(self, height: int, crowded: bool) -> float:
+        size = len(self.members)
+        if crowded:
+            return _USUAL_NEWTON_STEPS * height**2 * (size + height) / 30
         if size > LARGEST_GRAM:
-            return _MOST_PASSES
-        exact_cost = self.columns.gram_cost(fresh) + (fresh + 16) * size * size / 30
-        affordable = (exact_cost - self._spent_on_sweeps) / pass_cost
-        # Sweeps slow down as the columns come to fill the space.
-        expected = _USUAL_PASSES / max(1 - size / height, 0.05)
-        return (
-            0
-            if size <= _ALWAYS_EXACT or affordable <= expected
-            else int(min(affordable, _MOST_PASSES))
-        )
+            return math.inf
+        fresh = size - self._exact.size
+        gram_cost = self.columns.gram_cost(fresh)
+        # Nothing can interrupt the making of a Gram matrix.
+        if gram_cost > 1e9 * max(current_run().seconds_left(), _BRIEF_SECONDS):
+            return math.inf
+        return gram_cost + (fresh + 16) * size**2 / 30
 
     def minimise(
         self,
@@ -101,19 +114,24 @@ class WorkingSet:
         target: float,
     ) -> None:
         """Lower the violation in place: by sweeps, until they cost as much as an exact solve."""
-        pass_cost = self.columns.pass_cost() + _CALL_COST
-        most = self._passes_worth_trying(len(residual), pass_cost)
-        if most == 0:
-            self.method = "active_set"
-            self._exact.minimise(
-                penalty, values, correlations, floor, target if self.left_out else floor
-            )
-        else:
-            self.method = "coordinate_descent"
-            passes = minimise_by_sweeps(
-                self.columns, penalty, values, residual, floor, target, most
-            )
+        columns, size, height = self.columns, len(values), len(residual)
+        crowded = self._dual_serves and height <= TALLEST
+        crowded = crowded and np.count_nonzero(values) > max(2 * height, _ALWAYS_EXACT)
+        pass_cost = columns.pass_cost() + _CALL_COST
+        affordable = (self._exact_cost(height, crowded) - self._spent_on_sweeps) / pass_cost
+        # Sweeps slow down as the columns come to fill the space.
+        expected = _USUAL_PASSES / max(1 - size / height, 0.05)
+        if size > _ALWAYS_EXACT and affordable > expected:
+            self.method, most = "coordinate_descent", int(min(affordable, _MOST_PASSES))
+            passes = minimise_by_sweeps(columns, penalty, values, residual, floor, target, most)
             self._spent_on_sweeps += passes * pass_cost
+        elif crowded:
+            self.method = "dual_newton"
+            self._dual_serves = minimise_in_dual(columns, penalty, values, residual, target)
+        else:
+            self.method = "active_set"
+            target = target if self.left_out else floor
+            self._exact.minimise(penalty, values, correlations, floor, target)
 
     def refine(self, penalty: Array, values: Array, residual: Array, floor: float) -> bool:
         """One step by QR, if affordable, for columns too near dependence for a Gram matrix."""
