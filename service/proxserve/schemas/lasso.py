@@ -119,7 +119,8 @@ class _Regression(Computation):
         weight = _per_column(weight, width, "penalty_weight")
         lower = _per_column(self.lower, width, "lower")
         upper = _per_column(self.upper, width, "upper")
-        _check_bounds(lower, upper, weight)
+        if not self.model_fields_set.isdisjoint(("lower", "upper")):
+            _check_bounds(lower, upper, weight)
         options = self.l1_ratio, self.fit_intercept, self.standardize
         return Problem(x, self.y, sample_weight, *options, weight, lower, upper)
 

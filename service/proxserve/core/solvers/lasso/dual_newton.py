@@ -33,7 +33,8 @@ class _ProximalStep:
     def _point(self, slopes: Array) -> Array:
         l1, lower, upper = self._penalty[L1], self._penalty[LOWER], self._penalty[UPPER]
         shrunk = slopes - np.minimum(np.maximum(slopes, -l1), l1)
-        return np.minimum(np.maximum(shrunk / self._curvature, lower), upper)
+        point: Array = np.minimum(np.maximum(shrunk / self._curvature, lower), upper)
+        return point
 
     def _newton(self, point: Array, ascent: Array) -> Array:
         inside = (self._penalty[LOWER] < point) & (point < self._penalty[UPPER])

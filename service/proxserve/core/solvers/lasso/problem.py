@@ -169,7 +169,9 @@ class Lasso:
         if problem.l1_ratio < 1 and (capped := penalty[L2] == _HEAVIEST).any():
             # Such a coefficient is inversely proportional to its ridge, so the cap can be undone.
             ridge = alpha * (1 - problem.l1_ratio) * self._weight
-            undone = _quotient([point * _HEAVIEST, self._y_scale], [ridge, self._reach, self._spread])
+            undone = _quotient(
+                [point * _HEAVIEST, self._y_scale], [ridge, self._reach, self._spread]
+            )
             np.copyto(coef, undone, where=capped)
         np.copyto(coef, self._nearest_zero, where=point == self._start)
         return np.minimum(np.maximum(coef, problem.lower, out=coef), problem.upper, out=coef)

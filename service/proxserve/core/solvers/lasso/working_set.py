@@ -116,7 +116,7 @@ class WorkingSet:
         """Lower the violation in place: by sweeps, until they cost as much as an exact solve."""
         columns, size, height = self.columns, len(values), len(residual)
         crowded = self._dual_serves and height <= TALLEST
-        crowded = crowded and np.count_nonzero(values) > max(2 * height, _ALWAYS_EXACT)
+        crowded = crowded and int(np.count_nonzero(values)) > max(2 * height, _ALWAYS_EXACT)
         pass_cost = columns.pass_cost() + _CALL_COST
         affordable = (self._exact_cost(height, crowded) - self._spent_on_sweeps) / pass_cost
         # Sweeps slow down as the columns come to fill the space.
