@@ -14,9 +14,18 @@ from proxserve.core.arrays import Array, Indices, Mask
 from proxserve.core.numerics.compressed import INDICES
 from proxserve.core.numerics.gram import Solve
 from proxserve.core.numerics.kernels import BOOL, F8, I8, VOID, kernel, reads, writes
-from proxserve.core.solvers.polyhedron.problem import FAR, Answer, Budget, Problem, largest, least_ridge
+from proxserve.core.solvers.polyhedron.problem import (
+    FAR,
+    Answer,
+    Budget,
+    Problem,
+    largest,
+    least_ridge,
+)
 
-_FIRST_PRODUCT = 30.0
+_JAMMED = 0.1
+_WIDENING = 30.0
+_MOST_WIDENINGS = 3
 _STEP_SHARE = 0.999
 _PATIENCE = 60
 _PATIENCE_AT_THE_END = 4
@@ -115,8 +124,9 @@ def _recover(
 class InteriorPoint:
     """It can be advanced further if the active set that it suggests proves wrong."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, pressure: float) -> None:
+        """`pressure` is the size of the first multipliers, over that of the first slacks."""
+        self._problem, self._pressure, self._widenings = problem, pressure, 0
         below = (problem.movable & (problem.lower > -FAR)).nonzero()[0]
         above = (problem.movable & (problem.upper < FAR)).nonzero()[0]
         entries = np.concatenate([below, above]).astype(np.uint32)
@@ -130,16 +140,22 @@ class InteriorPoint:
         self._measure()
 
     def _start(self, entries: Indices, signs: Array) -> None:
-        """From a least-squares point, with equal products t z, so that far bounds do no harm."""
+        """From a least-squares point."""
         problem, rows, first = self._problem, self._problem.rows, self._problem.equalities
         x, ridge = problem.clip(problem.v), np.ones(len(problem.h))
         ridge[:first] = 1e-6
         solve = rows.gram.factor(problem.movable.astype(float), ridge)
         self._x = x = x - problem.movable * rows.combine(solve(problem.signed(problem.excess(x))))
-        slacks = (self._limits - np.concatenate([rows.times(x), signs * x[entries]]))[first:]
-        self._margin = margin = max(-slacks.min(initial=0.0), largest(x - problem.v), 1e-12)
-        self._t[first:] = np.maximum(slacks, margin)
-        self._z[first:] = _FIRST_PRODUCT * margin * margin / self._t[first:]
+        slacks = self._limits - np.concatenate([rows.times(x), signs * x[entries]])
+        self._t[first:] = slacks[first:]
+        self._widen(max(-self._t.min(initial=0.0), largest(x - problem.v), 1e-12))
+
+    def _widen(self, margin: float) -> None:
+        """Keep slacks this far from 0. Equal products t z make far bounds harmless."""
+        t, z = self._t[self._problem.equalities :], self._z[self._problem.equalities :]
+        np.maximum(t, margin, out=t)
+        np.maximum(z, self._pressure * margin * margin / t, out=z)
+        self._margin = margin
 
     def _measure(self) -> None:
         problem, height = self._problem, len(self._y)
@@ -183,14 +199,23 @@ class InteriorPoint:
         self._x += primal * dx
         t += primal * dt
         z += dual * dz
+        if max(primal, dual) < _JAMMED and self.error > 1e-4 and self._widenings < _MOST_WIDENINGS:
+            # The answer lies farther out than the start supposed, and steps would only crawl there.
+            self._widenings += 1
+            self._widen(_WIDENING * max(self._margin, largest(self._x - self._problem.v)))
         return True
+
+    @property
+    def diverged(self) -> bool:
+        return largest(self._y) > _DIVERGED
 
     def advance(self, goal: float, budget: Budget) -> bool:
         """Iterate until the error is at most `goal`, and say whether it got there."""
         least, waited = self.error, 0
         while not self.error <= goal:
             patience = _PATIENCE if least > 1e-9 else _PATIENCE_AT_THE_END
-            if waited >= patience or not budget.spend(self.error) or not self._step():
+            allowed = waited < patience and budget.spend(self._problem, self._x, self.error)
+            if not allowed or not self._step():
                 return False
             self._measure()
             least, waited = (self.error, 0) if self.error < least / 2 else (least, waited + 1)

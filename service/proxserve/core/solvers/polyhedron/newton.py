@@ -33,7 +33,8 @@ def newton(problem: Problem, y: Array, budget: Budget, steps: int) -> Answer:
         # The gap is about y times the residual, so large multipliers call for a smaller one.
         share = min(16 * _EPSILON, _NEARLY_EXACT * max(size, 1.0) / max(state.y_size, 1.0))
         finished = residual <= share * max(size, noise) or (exact and stalled)
-        if finished or step == steps or not math.isfinite(residual) or not budget.spend(residual):
+        hopeless = step == steps or not math.isfinite(residual)
+        if finished or hopeless or not budget.spend(problem, state.x, residual):
             break
         state.step()
     return problem.judge(*best, "newton", 0.0 if exact else least)

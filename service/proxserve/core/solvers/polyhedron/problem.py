@@ -81,11 +81,13 @@ class Problem:
     def excess(self, x: Array) -> Array:
         return self.rows.times(x) - self.h
 
+    def distance(self, x: Array) -> float:
+        return float(distances(x[np.newaxis], self.v[np.newaxis])[0])
+
     def judge(self, x: Array, y: Array, method: str, defect: float) -> Answer:
         """The residuals of a point within the bounds, and of multipliers of the right signs."""
         violation = largest(self.signed(self.excess(x)) / self.rows.norms)
-        r = float(distances(x[np.newaxis], self.v[np.newaxis])[0])
-        s = max(largest(x), largest(self.v))
+        r, s = self.distance(x), max(largest(x), largest(self.v))
         if r == 0:
             y, gap = np.zeros(len(y)), 0.0
         else:
@@ -105,6 +107,8 @@ class Budget:
     """The iterations and the time that all methods share."""
 
     limit: int
+    unit: float
+    """What 1 in the problem is to the caller, who hears of the progress."""
     spent: int = 0
     run: Run = field(default_factory=current_run)
 
@@ -113,10 +117,13 @@ class Budget:
             return "max_iterations"
         return "time_limit" if self.run.expired() else None
 
-    def spend(self, residual: float) -> bool:
-        """Count an iteration, if there is room for it."""
+    def spend(self, problem: Problem, x: Array, residual: float) -> bool:
+        """Count an iteration from x, if there is room for it."""
         if self.exhausted():
             return False
-        self.run.progress(iteration=self.spent, residual=residual)
+        if self.run.wants_progress():
+            distance = self.unit * problem.distance(x)
+            objective = distance * distance / 2
+            self.run.progress(iteration=self.spent, objective=objective, residual=residual)
         self.spent += 1
         return True

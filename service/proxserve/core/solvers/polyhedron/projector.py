@@ -58,7 +58,7 @@ class Projector:
         if start is not None:
             start = problem.signed(np.ldexp(start, -exponent - self._rows.exponents))
             start = start if 0 < largest(start) < FAR else None
-        budget = Budget(limit)
+        budget = Budget(limit, 2.0**exponent)
         try:
             answer = solve(problem, start, tol, budget)
         except Infeasible as proof:
@@ -67,7 +67,7 @@ class Projector:
         y = np.ldexp(answer.y, exponent + self._rows.exponents)
         self._last = y if stopped == "converged" else None
         # A bound far below the unit may have been rounded on the way.
-        x = np.minimum(np.maximum(answer.x * 2.0**exponent, self._lower), self._upper)
+        x = np.minimum(np.maximum(answer.x * budget.unit, self._lower), self._upper)
         report = Report(stopped, budget.spent, answer.method)
         derivative = partial(along_face, problem, answer)
         return Projection(x, y, answer.feasibility, answer.gap, report, derivative)

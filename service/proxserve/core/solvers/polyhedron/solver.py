@@ -19,6 +19,7 @@ _NEWTON_STEPS = 25
 _NEWTON_STEPS_WITHOUT_FACTORS = 200
 _STAGES = ((1e-11, 8), (1e-14, 12), (1e-17, 30))
 """The interior point's error at which Newton's method tries to finish, and in how many steps."""
+_PRESSURES = (30.0, 1e5)  # of the first try and the second
 _SURELY_FEASIBLE = 1e-13
 _NEARLY_FEASIBLE = 1e-6
 
@@ -41,7 +42,7 @@ def solve(problem: Problem, start: Array | None, tol: float, budget: Budget) -> 
     best = min(tried, key=lambda answer: (max(answer.error, tol), answer.defect))
     # A loose tolerance or a far point can hide that the set is empty.
     closest = min(tried, key=lambda answer: answer.feasibility)
-    if closest.feasibility > _SURELY_FEASIBLE:
+    if closest.feasibility > _SURELY_FEASIBLE and not budget.run.expired():
         size = np.abs(closest.x).max() if closest.feasibility < _NEARLY_FEASIBLE else 1.0
         diverging = [answer.y for answer in tried]
         guesses = diverging if budget.exhausted() else chain(diverging, phase_one(problem))
@@ -64,15 +65,14 @@ def _attempts(problem: Problem, start: Array | None, budget: Budget) -> Iterator
     nothing, x = np.zeros(height), problem.clip(problem.v)
     if not problem.signed(problem.excess(x)).any():
         yield Answer(x, nothing, "box", feasibility=0.0, gap=0.0, defect=0.0)
+    first = nothing if start is None else start
     if height == 1:
         yield _one_row(problem)
     if not problem.rows.gram.factorises:
-        answer = newton(
-            problem, nothing if start is None else start, budget, _NEWTON_STEPS_WITHOUT_FACTORS
-        )
+        answer = newton(problem, first, budget, _NEWTON_STEPS_WITHOUT_FACTORS)
         yield replace(answer, method="conjugate_gradients")
-    elif start is not None:
-        yield newton(problem, start, budget, _NEWTON_STEPS)
+    elif start is not None or budget.exhausted():
+        yield newton(problem, first, budget, _NEWTON_STEPS)
     elif height <= _FEW_ROWS or problem.is_affine():
         yield newton(problem, nothing, budget, _NEWTON_STEPS)
     elif height * _COLUMNS_PER_ROW <= width:
@@ -96,11 +96,15 @@ def _one_row(problem: Problem) -> Answer:
 
 
 def _interior_then_newton(problem: Problem, budget: Budget) -> Iterator[Answer]:
-    interior = InteriorPoint(problem)
-    for goal, steps in _STAGES:
-        reached = interior.advance(goal, budget)
-        polished = newton(problem, interior.multipliers(), budget, steps)
-        yield replace(polished, method="interior_point")
-        yield interior.answer()
-        if not reached:
-            return
+    for pressure in _PRESSURES:
+        interior = InteriorPoint(problem, pressure)
+        for goal, steps in _STAGES:
+            reached = interior.advance(goal, budget)
+            if interior.diverged:
+                yield interior.answer()
+                return
+            polished = newton(problem, interior.multipliers(), budget, steps)
+            yield replace(polished, method="interior_point")
+            yield interior.answer()
+            if not reached:
+                break
