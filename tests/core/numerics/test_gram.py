@@ -35,7 +35,8 @@ def by_rows(matrix):
         (with_a_hub, by_rows),
     ],
 )
-def test_solves_with_any_weights_and_rows_left_out(make, solver):
+@pytest.mark.parametrize("least", [-1, -5, -20])
+def test_solves_with_any_weights_and_rows_left_out(make, solver, least):
     rng = np.random.default_rng(0)
     matrix = make(rng)
     gram, (height, width) = solver(matrix), matrix.shape
@@ -44,11 +45,16 @@ def test_solves_with_any_weights_and_rows_left_out(make, solver):
             rng.random(width) * (rng.random(width) < share),
             rng.random(height) < share,
         )
-        ridge, r = np.where(present, 0.1 + rng.random(height), np.inf), rng.standard_normal(height)
+        ridge, r = (
+            np.where(present, 1e-5 + 10 ** rng.uniform(least, 0, height), np.inf),
+            rng.random(height),
+        )
         system = (matrix[present] * weights) @ matrix[present].T + np.diag(ridge[present])
         expected = np.zeros(height)
         expected[present] = np.linalg.solve(system, r[present])
-        assert_allclose(gram.factor(weights, ridge)(r), expected, atol=1e-10)
+        assert_allclose(
+            gram.factor(weights, ridge)(r), expected, atol=1e-8 * np.abs(expected).max()
+        )
 
 
 def test_a_pattern_that_would_fill_in_is_not_factorised():

@@ -18,6 +18,7 @@ from proxserve.core.numerics.kernels import F8, VOID, kernel, reads, writes
 Solve = Callable[[Array], Array]
 
 _BLOCK_ENTRIES = 2**16
+_SOFT_RIDGE = 1e-4
 _GRADIENT_GAIN = 1e-5
 _GRADIENT_STEPS = 2_000
 
@@ -136,7 +137,9 @@ class _SparseGram(Gram):
         if len(self._long):
             used = np.flatnonzero(weights[self._long])
             width = len(used)
-            columns = self._columns[used] * np.sqrt(weights[self._long[used], np.newaxis])
+            columns = np.multiply(
+                self._columns[used], np.sqrt(weights[self._long[used], np.newaxis]), order="C"
+            )
             for column in columns:
                 pattern.substitute(values, column)
             columns, gains = columns.T.copy(), np.zeros((len(order), width))
@@ -152,6 +155,42 @@ class _SparseGram(Gram):
                 _sweep(gains, columns, x, np.zeros(width), -1.0)
             pattern.substitute(values, x, backward=True)
             return x[self._place]
+
+        return solve
+
+
+def _is_tall(height: int, width: int) -> bool:
+    return height > max(2 * width, 100)
+
+
+class _TallGram(Gram):
+    """For many dense rows: those with a large ridge are eliminated on the side of the columns."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._matrix = matrix
+        self.nbytes = 3 * matrix.nbytes + 128 * len(matrix)
+
+    def _factor(self, weights: Array, ridge: Array) -> Solve:
+        stiff = ridge < _SOFT_RIDGE
+        if _is_tall(int(stiff.sum()), len(weights)):
+            empty = Pattern.of(sparse.csr_array(self._matrix.shape))
+            assert empty is not None
+            columns = self._matrix[empty.order].T
+            return _SparseGram(empty, np.arange(len(weights)), columns).factor(weights, ridge)
+        soft = ~stiff & (ridge < np.inf)
+        roots, scales = np.sqrt(weights), ridge[soft] ** -0.5
+        folded = self._matrix[soft] * roots * scales[:, np.newaxis]
+        lower = lapack.dpotrf(np.eye(len(weights)) + folded.T @ folded, lower=True)[0]
+        inverse = lapack.dtrtri(lower, lower=True)[0]
+        kept = (self._matrix[stiff] * roots) @ inverse.T
+        solve_stiff = _DenseGram(kept).factor(np.ones(len(weights)), ridge[stiff])
+
+        def solve(r: Array) -> Array:
+            y, scaled = np.zeros(len(r)), scales * r[soft]
+            pull = inverse @ (scaled @ folded)
+            y[stiff] = solve_stiff(r[stiff] - kept @ pull)
+            y[soft] = scales * (scaled - folded @ ((pull + y[stiff] @ kept) @ inverse))
+            return y
 
         return solve
 
@@ -202,11 +241,7 @@ def _long_columns(matrix: sparse.csr_array) -> Indices | None:
 def gram_of(matrix: Matrix) -> Gram:
     """The solver that suits a dense or CSR matrix."""
     if isinstance(matrix, np.ndarray):
-        if len(matrix) <= max(3 * matrix.shape[1], 100):
-            return _DenseGram(matrix)
-        nothing = Pattern.of(sparse.csr_array(matrix.shape))
-        assert nothing is not None
-        return _SparseGram(nothing, np.arange(matrix.shape[1]), matrix.T[:, nothing.order].copy())
+        return _TallGram(matrix) if _is_tall(*matrix.shape) else _DenseGram(matrix)
     long = _long_columns(matrix)
     if long is None:
         return _IterativeGram(matrix)
