@@ -14,6 +14,7 @@ from statistics import median
 
 import numpy as np
 
+from benchmarks.browser import CHROMIUM, offline_browser
 from benchmarks.load import Caller, requests_per_second
 from benchmarks.report import Options, Section, Table, Target
 from benchmarks.service import PACKED, Service, free_port, is_listening, running_service, wait_for
@@ -32,7 +33,8 @@ same uvicorn with its access log off. proxserve runs with its defaults, metrics 
 also returns the value and the envelope. A round trip runs from the request's bytes to the reply's
 on loopback, and is the median of 5. Requests a second are the median of 3 alternating runs of 2 s.
 Memory is the growth of the peak resident size of the server plus that of its workers, in a new
-server. A start is timed from the launch to the first 200 from `/readyz`."""
+server. A start is timed from the launch to the first 200 from `/readyz`. Swagger UI is timed in
+headless Chromium with an empty cache, as the median of 5 visits."""
 
 
 @dataclass
@@ -172,6 +174,25 @@ def start_up(found: Findings) -> None:
     found.note("All processes when idle, shared pages counted once, MB", idle * 1024 / MEGABYTE)
 
 
+def swagger_ui(found: Findings) -> None:
+    if CHROMIUM is None:
+        return
+    route = "#operations-Entrywise-prox_deadzone"
+    find = "selector => document.querySelector(selector)"  # polled each frame, unlike a locator
+    times = []
+    with running_service() as service, offline_browser() as browser:
+        for _ in range(5):
+            with browser.new_page(viewport={"width": 1100, "height": 1400}) as page:
+                start = time.perf_counter()
+                page.goto(f"{service.url}/docs")
+                page.wait_for_function(find, arg=f"{route} button").evaluate("it => it.click()")
+                page.wait_for_function(find, arg=f"{route} textarea")
+                times.append(time.perf_counter() - start)
+    name = "Swagger UI opens and expands an operator"
+    found.targets.append(Target(name, median(times), at_most=2, unit="s"))
+    found.note(f"{name}, a new server's first visit, s", times[0])
+
+
 PARTS: list[Callable[[Findings], None]] = [
     large_requests,
     small_requests,
@@ -179,6 +200,7 @@ PARTS: list[Callable[[Findings], None]] = [
     repeated_quadratic,
     growth,
     start_up,
+    swagger_ui,
 ]
 
 

@@ -44,6 +44,10 @@ def test_probes_and_pages_stay_open(guarded, prefix, path):
     assert guarded.http.get(prefix + path, headers={"Authorization": ""}).status_code == 200
 
 
+def test_the_bare_prefix_leads_to_the_explorer(guarded):
+    assert guarded.http.get("/prox-api").headers["location"] == "/prox-api/"
+
+
 @pytest.mark.parametrize("key", ["first", "second"])
 def test_each_key_works_and_stays_out_of_the_log(guarded, key):
     headers = {"Authorization": f"Bearer {key}"}

@@ -1,28 +1,18 @@
 """Real Chromium, on a server that has a path prefix and wants a key."""
 
-import shutil
-
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
+from benchmarks.browser import CHROMIUM, offline_browser
 from benchmarks.service import running_service
-
-_OFFLINE = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--no-proxy-server",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
 
 expect.set_options(timeout=30_000)
 
 
 @pytest.fixture(scope="session")
 def chromium():
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if path is None:
+    if CHROMIUM is None:
         pytest.skip("there is no browser: put `chromium` on PATH")
-    return path
 
 
 @pytest.fixture(scope="session")
@@ -40,8 +30,8 @@ def site(chromium, key):
 # Playwright keeps an event loop running, which must end before other modules start their own.
 @pytest.fixture(scope="module")
 def browser(chromium):
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=_OFFLINE)
+    with offline_browser() as browser:
+        yield browser
 
 
 @pytest.fixture

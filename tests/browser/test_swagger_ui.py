@@ -9,9 +9,6 @@ def test_an_example_runs_once_authorized(page, site, key):
     # Swagger UI draws only the routes that are near the window.
     page.set_viewport_size({"width": 1000, "height": 1400})
     page.goto(f"{site}docs")
-    family = page.locator("#operations-tag-Entrywise")
-    if family.get_attribute("data-is-open") == "false":
-        family.click()
     route = page.locator("#operations-Entrywise-prox_deadzone")
     route.locator(".opblock-summary-control").click()
     reply = route.locator(".live-responses-table .response")

@@ -5,6 +5,7 @@ import hmac
 import time
 
 from starlette.exceptions import HTTPException
+from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from proxserve.api.exchange import Exchange, HungUp, Reply
@@ -53,6 +54,9 @@ class Gateway:
             await send(message)
 
         try:
+            if scope["path"] == self._root_path:  # the pages' relative addresses need the slash
+                await RedirectResponse(f"{self._root_path}/")(scope, receive, send_with_id)
+                return
             if self._keys:
                 self._authorize(scope["path"], exchange)
             await self._app(scope, receive, send_with_id)

@@ -1,5 +1,6 @@
 """The JSON schemas of request models and reply types, gathered as components."""
 
+from functools import cache
 from types import GenericAlias
 from typing import Any
 
@@ -20,8 +21,9 @@ class _Untitled(GenerateJsonSchema):
 class Components:
     def __init__(self) -> None:
         self.schemas = shared_schemas()
+        self.describe = cache(self._describe)  # many routes share a model
 
-    def describe(self, model: type) -> Schema:
+    def _describe(self, model: type) -> Schema:
         """A model's own schema. The models nested in it become components."""
         # Reply types hold numpy arrays, and pydantic takes a config only for a type around them.
         wrapped: Any = GenericAlias(list, model)
