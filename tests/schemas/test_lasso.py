@@ -100,6 +100,7 @@ def test_forms_of_cv(server, cv):
         (FIT, {"lower": [0, 2], "upper": 1}, "empty_set", "lower"),
         (FIT, {"lower": 1, "penalty_weight": [1, np.inf]}, "empty_set", "penalty_weight"),
         (FIT, {"X": [1e-300, 0, 0, 0], "y": [1e300, 0, 0, 0]}, "overflow", None),
+        (FIT, {"X": [1e300, 0, 0, 0], "y": [1e-300, 0, 0, 0]}, "overflow", None),
         (PATH, {"alphas": [1], "n_alphas": 3}, "invalid_input", "alphas"),
         (PATH, {"alphas": [1, -1]}, "invalid_input", "alphas"),
         (PATH, {"alpha_min_ratio": 2}, "invalid_input", "alpha_min_ratio"),

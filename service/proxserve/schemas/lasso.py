@@ -31,6 +31,7 @@ from proxserve.core.run import combined, current_run
 from proxserve.core.solvers.lasso.path import cross_validate, fits, grid
 from proxserve.core.solvers.lasso.problem import Lasso, Problem
 from proxserve.core.solvers.lasso.solver import Limits
+from proxserve.core.solvers.lasso.units import Penalty
 from proxserve.errors import EmptySet, InvalidInput
 from proxserve.schemas.base import (
     Computation,
@@ -121,8 +122,8 @@ class _Regression(Computation):
         upper = _per_column(self.upper, width, "upper")
         if not self.model_fields_set.isdisjoint(("lower", "upper")):
             _check_bounds(lower, upper, weight)
-        options = self.l1_ratio, self.fit_intercept, self.standardize
-        return Problem(x, self.y, sample_weight, *options, weight, lower, upper)
+        penalty = Penalty(self.l1_ratio, self.standardize, weight, lower, upper)
+        return Problem(x, self.y, sample_weight, self.fit_intercept, penalty)
 
     def _start(self, problem: Problem) -> Array | None:
         if self.warm_start is None:

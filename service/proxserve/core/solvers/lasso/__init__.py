@@ -1,8 +1,8 @@
 """The lasso and the elastic net: single fits, paths and cross-validation.
 
-`problem` turns the caller's data into a problem in which y and each column have norm 1:
+`problem` and `units` turn the caller's data into this, where y and each column have norm 1:
 
     minimise  |y - Z b|^2 / 2 + sum_j l1_j |b_j| + l2_j b_j^2 / 2,   lower <= b <= upper
 
-Everything below it works in those units, and sees Z only through `design`.
+`solver` and all below it work in those units, and see Z only through `design`.
 """

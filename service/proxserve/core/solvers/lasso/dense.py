@@ -113,7 +113,7 @@ class DenseLayout:
 
 
 class DenseDesign:
-    first_batch = 32
+    first_batch = 48
 
     def __init__(self, x: Array, layout: DenseLayout, roots: Array) -> None:
         self.statistics = layout.statistics

@@ -1,0 +1,153 @@
+"""Coefficients, bounds and penalties, between the caller's units and the solver's.
+
+It is compiled because on a small problem dozens of numpy calls would cost as much as the solve.
+"""
+
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Mask
+from proxserve.core.numerics.kernels import BOOL, F8, kernel, reads, writes
+from proxserve.core.solvers.lasso.design import Statistics
+from proxserve.core.solvers.lasso.penalty import L1, L2, LOWER, UPPER
+from proxserve.errors import Overflow
+
+# Penalties are capped here, in the solver's units, where their columns no longer move the fit.
+_HEAVIEST = 1e100
+_LARGEST = sys.float_info.max
+# A coefficient below this has lost too many digits to underflow, unless it hardly moves the fit.
+_SMALLEST, _NEGLIGIBLE = 1e-316, 1e-8
+
+# The rows of a table of terms. The penalty applies to a coefficient times its spread, and reach is
+# spread over norm. A coefficient's rest is its allowed value nearest zero, and start is that in the
+# solver's units.
+_WEIGHT, _SPREAD, _LOWER, _UPPER, _NORM, _REACH, _REST, _START = range(8)
+
+
+@kernel(F8(writes(F8, 2), reads(BOOL), F8, writes(F8, 2)))
+def _complete(terms: Array, void: Mask, y_norm: float, bounds: Array) -> float:
+    """Fill in the last three terms and the solver's bounds. Gives the unit of y."""
+    unit = y_norm
+    for j in range(len(void)):
+        terms[_REACH, j] = min(terms[_SPREAD, j] / terms[_NORM, j], _LARGEST)
+        terms[_REST, j] = min(max(0.0, terms[_LOWER, j]), terms[_UPPER, j])
+        if not void[j]:
+            unit = max(unit, abs(terms[_REST, j]) * terms[_NORM, j])
+    unit = unit if unit > 0 else 1.0
+    for j in range(len(void)):
+        lower = upper = 0.0
+        if terms[_WEIGHT, j] == math.inf:
+            terms[_WEIGHT, j] = 0.0
+        elif not void[j]:
+            lower = terms[_LOWER, j] * terms[_NORM, j] / unit
+            upper = terms[_UPPER, j] * terms[_NORM, j] / unit
+        bounds[LOWER, j], bounds[UPPER, j] = lower, upper
+        terms[_START, j] = min(max(0.0, lower), upper)
+    return unit
+
+
+@kernel(F8(reads(F8, 2), reads(F8), F8))
+def _holding_alpha(terms: Array, pulls: Array, l1_ratio: float) -> float:
+    largest = 0.0
+    for j in range(len(pulls)):
+        if pulls[j] > 0 and terms[_WEIGHT, j] > 0:
+            slope = l1_ratio + (1 - l1_ratio) * abs(terms[_REST, j]) * terms[_SPREAD, j]
+            largest = max(largest, pulls[j] / (terms[_WEIGHT, j] * slope) / terms[_REACH, j])
+    return largest
+
+
+@kernel(F8(reads(F8, 2), reads(F8, 2), reads(F8), F8, F8, writes(F8)))
+def _finish(
+    terms: Array, bounds: Array, point: Array, alpha: float, ratio: float, coef: Array
+) -> float:
+    """Make each coefficient at a bound the caller's own number, and give the penalty of all."""
+    total = 0.0
+    for j in range(len(point)):
+        if point[j] == terms[_START, j]:
+            value = terms[_REST, j]
+        elif point[j] == bounds[LOWER, j]:
+            value = terms[_LOWER, j]
+        elif point[j] == bounds[UPPER, j]:
+            value = terms[_UPPER, j]
+        elif abs(coef[j]) < _SMALLEST and abs(point[j]) > _NEGLIGIBLE:
+            value = math.nan
+        else:
+            value = min(max(coef[j], terms[_LOWER, j]), terms[_UPPER, j])
+        coef[j] = value
+        if value != 0:
+            size = abs(value) * terms[_SPREAD, j]
+            total += alpha * terms[_WEIGHT, j] * (ratio + (1 - ratio) / 2 * size) * size
+    return total
+
+
+def _quotient(above: Sequence[Array | float], below: Sequence[Array | float]) -> Array:
+    """One product over another, with no overflow or underflow on the way."""
+    fraction, exponent = np.ones(1), np.zeros(1, np.int32)
+    for sign, factors in ((1, above), (-1, below)):
+        for part, power in map(np.frexp, factors):
+            fraction, exponent = fraction * part**sign, exponent + sign * power
+    return np.ldexp(fraction, exponent)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The caller's penalty at alpha = 1. An array has an entry for each column, or one for all."""
+
+    l1_ratio: float
+    standardize: bool
+    weight: Array
+    lower: Array
+    upper: Array
+
+
+class Units:
+    def __init__(self, penalty: Penalty, statistics: Statistics, y_norm: float) -> None:
+        self._l1_ratio = penalty.l1_ratio
+        self._terms = terms = np.empty((8, len(statistics.norm)))
+        terms[_WEIGHT], terms[_LOWER], terms[_UPPER] = penalty.weight, penalty.lower, penalty.upper
+        terms[_NORM], deviation = statistics.norm, statistics.deviation
+        terms[_SPREAD] = deviation + (deviation == 0) if penalty.standardize else 1.0
+        self.bounds = np.zeros((4, len(deviation)))
+        """The solver's table for alpha = 0."""
+        self.of_y = _complete(terms, statistics.void, y_norm, self.bounds)
+        if not math.isfinite(self.of_y):
+            raise Overflow("the residuals do not fit in float64; rescale the problem")
+        self.start: Array = terms[_START]
+
+    def holding_the_penalised(self) -> Array:
+        """The solver's table for an infinite alpha."""
+        table = self.bounds.copy()
+        np.copyto(table[LOWER:], self.start, where=self._terms[_WEIGHT] > 0)
+        return table
+
+    def holding_alpha(self, pulls: Array, l1_ratio: float) -> float:
+        """The least alpha that holds the penalised at rest against these violations."""
+        return _holding_alpha(self._terms, pulls, l1_ratio) * self.of_y
+
+    def table(self, alpha: float) -> Array:
+        table, ratio = self.bounds.copy(), self._l1_ratio
+        weight, reach = self._terms[_WEIGHT], self._terms[_REACH]
+        if ratio > 0:
+            np.minimum(alpha * ratio * weight / self.of_y * reach, _HEAVIEST, out=table[L1])
+        if ratio < 1:
+            np.minimum(alpha * (1 - ratio) * weight * reach * reach, _HEAVIEST, out=table[L2])
+        return table
+
+    def inward(self, coef: Array) -> Array:
+        """The nearest point within the bounds."""
+        point: Array = np.clip(coef * self._terms[_NORM] / self.of_y, *self.bounds[LOWER:])
+        return point
+
+    def outward(self, point: Array, alpha: float, table: Array) -> tuple[Array, float]:
+        """The coefficients and their penalty. One that does not fit in float64 is not finite."""
+        terms, ratio = self._terms, self._l1_ratio
+        coef = point * self.of_y / terms[_NORM]
+        if ratio < 1 and (capped := table[L2] == _HEAVIEST).any():
+            # Such a coefficient is inversely proportional to its ridge, so the cap can be undone.
+            ridge = [alpha * (1 - ratio), terms[_WEIGHT], terms[_REACH], terms[_SPREAD]]
+            np.copyto(coef, _quotient([point * _HEAVIEST, self.of_y], ridge), where=capped)
+        return coef, _finish(terms, table, point, alpha, ratio, coef)
