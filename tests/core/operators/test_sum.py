@@ -45,6 +45,13 @@ def test_any_scale_and_step(scale, step, expected):
     np.testing.assert_allclose(reply["x"] / scale, expected, atol=1e-8)
 
 
+@pytest.mark.parametrize("pusher", [term("linear", a=-2), term("neg_log", weight=4)])
+def test_a_term_may_drive_x_far_beyond_the_size_of_v(pusher):
+    reply = prox("sum", [1e-100, -3e-100], terms=[pusher, term("l1", [[1, -1]], weight=0.1)])
+    assert reply["converged"]
+    np.testing.assert_allclose(reply["x"], [2, 2])
+
+
 def test_a_matrix_point():
     def definition(x):
         return cp.normNuc(x) + cp.sum(cp.abs(x))

@@ -41,6 +41,11 @@ NO_MINIMISER = {
         [0, 0],
         PROX_METHODS,
     ),
+    "slopes that rounding loses": (
+        [term("sum_largest", k=2), term("l2", weight=0.1), term("deadzone", epsilon=1, weight=0.1)],
+        W,
+        ["admm"],
+    ),
     "a faint slope along a valley": ([_SUMS, term("linear", a=[1e-6, -1e-6])], [0, 0], _QUICK),
     "log sum exp": ([term("log_sum_exp")], [0, 0, 0], METHODS),
     "a barrier alone": ([term("neg_log")], [1, 1], _QUICK),

@@ -131,9 +131,10 @@ def _at_rest(problem: Problem, x: Array, iterate: Iterate, tol: float) -> Iterat
 
     Subgradients that all tend to 0, as in a feasibility problem, never balance in relative terms.
     """
-    if not problem.nonsmooth:
-        return None
     tangents, length = list(iterate.tangents), problem.length(x)
+    # Far enough out, every move is lost to rounding and every term seems at rest.
+    if not problem.nonsmooth or _EPSILON * largest(x) > _blur(tol) * length:
+        return None
     for i in problem.nonsmooth:
         block, tangent = problem.blocks[i], tangents[i]
         u = block.argument(x)

@@ -18,17 +18,19 @@ from proxserve.core.solvers.composite.problem import Block, Problem, largest, si
 from proxserve.core.solvers.composite.terms import FlatTerm
 
 _WIDEST_EXPONENT = 1000
-_GALLOP = (4, 48, 504)  # exponents of 2, the last being the largest whose square is in range
+_GALLOP = (4, 48, 504)  # exponents of 2; the square of the last is just in range
 
 
 def scaled(terms: Sequence[FlatTerm], x0: Array) -> Problem:
     columns, rows = equilibrate(terms, len(x0))
-    pulls, walls = _lengths(terms, rows)
+    features = list(map(_feature, terms, rows))
+    pulls = [length for length, is_wall in features if length and not is_wall]
+    walls = [length for length, is_wall in features if length and is_wall]
     start = [size] if (size := largest(x0 / columns)) else []
     # A constraint that holds at 0 may be far from mattering, and the start may be far off.
-    lengths = pulls or _crossing(terms, rows) or walls or start or [1.0]
+    lengths = _crossings(terms, rows, features, pulls) or pulls or walls or start or [1.0]
     length = _power_of_two(np.exp2(np.median(np.log2(lengths))))
-    least = min(lengths + walls + start) / length
+    least = min(lengths + pulls + walls + start) / length
     # Probing along random signs finds a bend early, by about the root of the number of rows.
     horizon = 300 * math.sqrt(max(map(len, rows))) * max(lengths) / length
     columns, rows = columns * length, [units * length for units in rows]
@@ -56,34 +58,43 @@ def _rescaled(matrix: Matrix | None, rows: Array, columns: Array) -> Matrix:
     return entries
 
 
-def _lengths(terms: Sequence[FlatTerm], rows: Sequence[Array]) -> tuple[list[float], list[float]]:
-    """How far from x = 0 the terms have features: apart, those of the sets that hold there."""
-    pulls: list[float] = []
-    walls: list[float] = []
-    for term, units in zip(terms, rows, strict=True):
-        centre = term.value(term.offset)
-        if math.isfinite(centre):
-            length = _bend(term, units, centre)
-        else:
-            nearest = term.prox(term.offset, 0.0).x.ravel()
-            length = float(np.abs((nearest - term.offset) / units).mean())
-        if 0 < length < math.inf:
-            (walls if centre == 0 and Trait.SET in term.traits else pulls).append(length)
-    return pulls, walls
+def _feature(term: FlatTerm, units: Array) -> tuple[float, bool]:
+    """How far from x = 0 the term changes its behaviour, or 0; and whether that is a set's wall."""
+    centre = term.value(term.offset)
+    if math.isfinite(centre):
+        return _bend(term, units, centre), Trait.SET in term.traits
+    nearest = term.prox(term.offset, 0.0).x.ravel()
+    distance = float(np.abs((nearest - term.offset) / units).mean())
+    return distance if math.isfinite(distance) else 0.0, False
 
 
-def _crossing(terms: Sequence[FlatTerm], rows: Sequence[Array]) -> list[float]:
-    """For terms with no scale of their own, the distance at which another starts to dominate."""
-
-    def dominant(exponent: int) -> int:
-        pairs = zip(terms, rows, strict=True)
-        return int(np.argmax([_variation(t, np.ldexp(units, exponent)) for t, units in pairs]))
-
+def _crossings(
+    terms: Sequence[FlatTerm],
+    rows: Sequence[Array],
+    features: Sequence[tuple[float, bool]],
+    pulls: Sequence[float],
+) -> list[float]:
+    """Where a term that has no scale, and drives x past all other features, is overtaken."""
     if sum(Trait.SET not in term.traits for term in terms) < 2:
         return []
+    base = max(pulls, default=1.0)
+
+    def dominant(exponent: int) -> int:
+        length = np.ldexp(base, exponent)
+        return int(np.argmax([_variation(t, length * u) for t, u in zip(terms, rows, strict=True)]))
+
     first = dominant(0)
-    found = (_change(lambda exponent: dominant(exponent) == first, way) for way in (-1, 1))
-    return [math.ldexp(1.0, exponent) for exponent in found if exponent is not None]
+    if pulls and (features[first][0] or not _falls(terms[first], base * rows[first])):
+        return []
+    ways = (1,) if pulls else (-1, 1)
+    found = (_change(lambda exponent: dominant(exponent) == first, way) for way in ways)
+    lengths = (float(np.ldexp(base, exponent)) for exponent in found if exponent is not None)
+    return [length for length in lengths if length < 2.0**_WIDEST_EXPONENT]
+
+
+def _falls(term: FlatTerm, units: Array) -> bool:
+    centre, mixed = term.value(term.offset), signs(len(units))
+    return any(term.value(term.offset + move * units) < centre for move in (mixed, -mixed, 1, -1))
 
 
 def _bend(term: FlatTerm, units: Array, centre: float) -> float:
