@@ -142,6 +142,11 @@ def test_terms_with_no_scale_of_their_own(length):
     np.testing.assert_allclose(reply["x"], -length * W, rtol=1e-6)
 
 
+def test_rounding_in_an_affine_term_is_not_taken_for_its_scale():
+    reply = solve(term("linear", offset=[0.3, 0.1], a=[0.7, -0.7]), term("l2_squared"), shape=[2])
+    np.testing.assert_allclose(reply["x"], [-0.7, 0.7])
+
+
 def test_rows_of_any_size_are_held_equally():
     sizes = 10.0 ** np.linspace(-8, 8, 30)
     reply = solve(term("linear", a=W), term("nonpositive", A * sizes[:, np.newaxis], -sizes))

@@ -9,6 +9,7 @@ import numpy as np
 from typing_extensions import TypedDict
 
 from proxserve.core.arrays import Array
+from proxserve.core.function import Trait
 from proxserve.core.run import Report, Run, Stopped, current_run
 from proxserve.core.solvers.composite.methods import METHODS, MethodName, Stage, plan
 from proxserve.core.solvers.composite.normal_equations import NormalEquations
@@ -21,7 +22,7 @@ from proxserve.errors import InvalidInput, Overflow
 MOST_HISTORY = 100
 
 _CHECK_EVERY = 10
-_PATIENCE = 200  # checks without progress, before giving up
+_PATIENCE = 2000  # iterations without progress, before giving up
 _MOST_RECEDING = 8
 _VANISHING = 1e-20
 _FARTHEST = 1e30  # times the problem's own length; beyond it x is running away
@@ -121,7 +122,7 @@ class _Watch:
         self._begin_stage()
 
     def _begin_stage(self) -> None:
-        self._checks = self._last_gain = 0
+        self._first = self._last_gain = self._iterations
         self._least_residual = self._least_objective = math.inf
 
     def follow(self, stage: Stage, start: Start) -> Stopped:
@@ -182,12 +183,11 @@ class _Watch:
         return found.residual <= best.residual
 
     def _is_gaining(self, found: Measure) -> bool:
-        self._checks += 1
         if found.residual < 0.9 * self._least_residual:
-            self._least_residual, self._last_gain = found.residual, self._checks
+            self._least_residual, self._last_gain = found.residual, self._iterations
         if found.primal <= self._tol and found.objective + found.slack < self._least_objective:
-            self._least_objective, self._last_gain = found.objective, self._checks
-        return self._checks < _PATIENCE + 3 * self._last_gain
+            self._least_objective, self._last_gain = found.objective, self._iterations
+        return self._iterations - self._last_gain < _PATIENCE + 2 * (self._last_gain - self._first)
 
     def _progress(self, found: Measure) -> Progress:
         objective = found.objective * self._problem.energy
@@ -231,5 +231,9 @@ class _Watch:
 
     def _at(self, start: Start) -> Measure:
         """The start itself, for a method that could not take one step."""
-        tangents = [block.prox(block.argument(start.x), 1.0) for block in self._problem.blocks]
+        inside, tangents = self._problem.inside_smooth_domains(start.x), []
+        for block in self._problem.blocks:
+            u = block.argument(start.x)
+            smooth = inside and block.has(Trait.SMOOTH)
+            tangents.append(block.tangent(u) if smooth else block.prox(u, 1.0))
         return measure(self._problem, Iterate(start.x, tangents), self._tol)

@@ -20,7 +20,7 @@ from proxserve.core.solvers.composite.problem import (
     Iterate,
     Problem,
     largest,
-    signs,
+    probe,
     times,
 )
 from proxserve.core.solvers.composite.tails import fades, underflowed, with_tails_raised
@@ -81,7 +81,7 @@ def _measure(
         unresolved += ROUNDING * float(np.abs(y) @ reach)
         if block.has(Trait.SMOOTH):
             move = _blur(tol) * reach
-            change = np.abs(times(block.hessian(tangent.z), move * signs(len(u))))
+            change = np.abs(times(block.hessian(tangent.z), move * probe(len(u))))
             change[~np.isfinite(change)] = 0.0
             unresolved += float(change @ move)
             noise += block.adjoint_bound(change)

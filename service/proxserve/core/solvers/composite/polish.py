@@ -13,13 +13,14 @@ from proxserve.core.solvers.composite.problem import Iterate, norm
 
 _MOST_ROUNDS = 40
 _MOST_NEWTON_STEPS = 50
+_MOST_FAILURES = 4
 _SHRINK = 4.0
 # A shorter step magnifies the rounding in z until it swamps y.
 _LEAST_SHARE = 1e-7
 
 
 def polish(equations: NormalEquations, start: Iterate) -> Iterator[Iterate]:
-    """It gives up once Newton steps fail to solve a subproblem twice running."""
+    """A subproblem that Newton steps fail to solve is made softer, a few times at most."""
     x, tangents = start.x, start.tangents
     share, previous, failures = 1.0, math.inf, 0
     for _ in range(_MOST_ROUNDS):
@@ -30,7 +31,6 @@ def polish(equations: NormalEquations, start: Iterate) -> Iterator[Iterate]:
         merit = Merit(equations, smoothings)
         if (here := merit.at(x)) is None:
             return
-        solved = False
         for _ in range(_MOST_NEWTON_STEPS):
             step = merit.newton_step(here, reach=10.0)
             solved = -float(step @ here.gradient) <= 0.01 * _multiplier_move(merit, here) ** 2
@@ -40,12 +40,14 @@ def polish(equations: NormalEquations, start: Iterate) -> Iterator[Iterate]:
             yield Iterate(here.x, here.tangents, costly=True)
             if solved:
                 break
-        failures = 0 if solved else failures + 1
-        if failures == 2:
-            return
-        x, tangents = here.x, here.tangents
-        violation = _multiplier_move(merit, here) * math.sqrt(share)
-        if solved and violation > previous / 10:
+        x = here.x
+        if not solved:
+            share, failures = share * _SHRINK, failures + 1
+            if failures == _MOST_FAILURES:
+                return
+            continue
+        tangents, violation = here.tangents, _multiplier_move(merit, here) * math.sqrt(share)
+        if violation > previous / 10:
             share = max(share / _SHRINK, _LEAST_SHARE)
         previous = violation
 

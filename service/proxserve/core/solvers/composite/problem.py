@@ -28,9 +28,10 @@ def largest(vector: Array) -> float:
 
 
 @lru_cache(maxsize=8)
-def signs(size: int) -> Array:
-    """A fixed direction that favours no structure."""
-    direction = np.where(np.random.default_rng(0).random(size) < 0.5, -1.0, 1.0)
+def probe(size: int) -> Array:
+    """A fixed direction with entries near 1 or -1, too irregular for any data to cancel."""
+    draws = np.random.default_rng(0).uniform(-0.5, 0.5, size)
+    direction = draws + np.copysign(0.75, draws)
     direction.flags.writeable = False
     return direction
 

@@ -14,7 +14,7 @@ from proxserve.core.arrays import Array, Matrix
 from proxserve.core.function import Trait
 from proxserve.core.run import current_run
 from proxserve.core.solvers.composite.equilibration import equilibrate
-from proxserve.core.solvers.composite.problem import Block, Problem, largest, signs
+from proxserve.core.solvers.composite.problem import Block, Problem, largest, probe
 from proxserve.core.solvers.composite.terms import FlatTerm
 
 _WIDEST_EXPONENT = 1000
@@ -93,13 +93,13 @@ def _crossings(
 
 
 def _falls(term: FlatTerm, units: Array) -> bool:
-    centre, mixed = term.value(term.offset), signs(len(units))
+    centre, mixed = term.value(term.offset), probe(len(units))
     return any(term.value(term.offset + move * units) < centre for move in (mixed, -mixed, 1, -1))
 
 
 def _bend(term: FlatTerm, units: Array, centre: float) -> float:
     """The distance at which the term stops looking affine; 0 if it always or never does."""
-    direction = units * signs(len(units))
+    direction = units * probe(len(units))
 
     def second_difference(exponent: int) -> tuple[float, float]:
         move = np.ldexp(direction, exponent)
@@ -139,7 +139,7 @@ def _variation(term: FlatTerm, units: Array) -> float:
     """How much the term changes when its argument moves by about one unit."""
     if Trait.SET in term.traits:
         return 0.0
-    mixed = signs(len(units))
+    mixed = probe(len(units))
     for moves in ((0.0, mixed, -mixed), (1.0, 2.0, -1.0, -2.0)):
         values = np.array([term.value(term.offset + move * units) for move in moves])
         finite = values[np.isfinite(values)]

@@ -11,7 +11,7 @@ import numpy as np
 from proxserve.core.arrays import Array
 from proxserve.core.function import Trait
 from proxserve.core.solvers.composite.merit import Sample
-from proxserve.core.solvers.composite.problem import Block, Problem, Tangent, largest, signs, times
+from proxserve.core.solvers.composite.problem import Block, Problem, Tangent, largest, probe, times
 
 # Shares of the largest curvature and slope: above rounding, yet too small to move a minimum.
 _FAINT_CURVATURE = 1e-12
@@ -22,7 +22,7 @@ def with_tails_raised(problem: Problem, here: Sample) -> Sample:
     """The sample with slopes and curvatures that rounding would hide scaled up together."""
     curvatures = [tangent.curvature() for tangent in here.tangents]
     pairs = list(zip(here.tangents, curvatures, strict=True))
-    stiffest = max(largest(times(curvature, signs(len(t.z)))) for t, curvature in pairs)
+    stiffest = max(largest(times(curvature, probe(len(t.z)))) for t, curvature in pairs)
     steepest = max(largest(tangent.y) for tangent in here.tangents)
     tangents = []
     for block, (tangent, curvature) in zip(problem.blocks, pairs, strict=True):
