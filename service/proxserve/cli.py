@@ -78,7 +78,7 @@ def _serve(settings: Settings) -> None:
     _check_surroundings(settings)
     logs.log("info", "starting", version=__version__, workers=settings.workers)
     # The nursery imports the numerical libraries while this process does.
-    with contextlib.closing(Nursery(settings)) as nursery:
+    with contextlib.suppress(KeyboardInterrupt), contextlib.closing(Nursery(settings)) as nursery:
         os.environ |= blas_environment(1)
         from proxserve.api.server import serve
 

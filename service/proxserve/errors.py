@@ -1,6 +1,6 @@
 """The failures that a caller is told about. Each has a stable code, and says where it lies."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
@@ -111,4 +111,6 @@ def quoted(text: object) -> str:
 def kind_of(value: object) -> str:
     """What a caller sent in place of what was wanted, without repeating it."""
     kinds = {type(None): "null", bool: "a boolean", str: "text", dict: "an object", bytes: "bytes"}
-    return kinds.get(type(value), "a number" if isinstance(value, int | float) else "an array")
+    if isinstance(value, Sized) or hasattr(value, "shape"):
+        return kinds.get(type(value), "an array")
+    return kinds.get(type(value), "a number" if isinstance(value, int | float) else "another type")

@@ -59,7 +59,7 @@ def assert_gone(pid):
 
 def assert_still_serves(service):
     assert service.http.post("/prox/l1", json=QUICK).json()["x"] == [2.0] * 3000
-    assert service.metric("proxserve_queue_bytes") == 0
+    wait_for_metric(service, "queue_bytes", 0)
 
 
 def assert_code(response, status, code):
@@ -142,7 +142,7 @@ def test_hanging_up_stops_the_work(lone):
 
 def test_a_full_queue_refuses_while_inline_work_and_probes_go_on(lone, threads):
     with kept_busy(lone):
-        impatient = lone.http.post("/prox/l1", json=QUICK | {"time_limit": 0.05})
+        impatient = lone.http.post("/prox/l1", json={"v": [3] * 200_000, "time_limit": [0.05]})
         assert_code(impatient, 504, "timeout")
         waiting = [threads.submit(lone.http.post, "/prox/l1", json=QUICK) for _ in range(2)]
         wait_for_metric(lone, "queue_depth", 2)
@@ -162,6 +162,24 @@ def test_the_queue_is_bounded_in_bytes_arriving_bodies_included(lone):
         assert "PROXSERVE_MAX_QUEUE_BYTES" in refused.json()["detail"]
     wait_for_metric(lone, "queue_bytes", 0)
     assert_still_serves(lone)
+
+
+def test_replies_that_nobody_reads_count_towards_the_queue(lone):
+    request = json.dumps({"v": lone.store(np.full(2_000_000, np.pi))}).encode()
+    with open_request(lone, "/prox/l1", request):
+        wait_for(lambda: lone.metric("proxserve_queue_bytes") > 10**7)
+        assert_code(lone.http.post("/prox/l1", json=QUICK), 503, "overloaded")
+    wait_for_metric(lone, "queue_bytes", 0)
+    assert_still_serves(lone)
+
+
+def test_a_removed_array_gives_its_disk_space_back(lone):
+    stored = lone.store(np.arange(5000.0))
+    lone.post("/prox/l1", {"v": stored})
+    maps = Path(f"/proc/{the_worker(lone)}/maps")
+    assert stored["ref"] in maps.read_text()
+    (lone.store_dir / stored["ref"]).unlink()
+    wait_for(lambda: stored["ref"] not in maps.read_text())
 
 
 def test_a_file_truncated_under_a_worker_is_reported_and_stored_again(lone):
@@ -188,11 +206,17 @@ def test_sigterm_finishes_what_was_accepted(threads):
 
 
 def test_the_servers_deadline_caps_a_request_and_its_death_ends_its_workers():
-    with running_service("--workers", "1", "--time-limit", "1") as service:
+    with running_service(
+        "--workers", "1", "--time-limit", "1", "--keep-alive-seconds", "2"
+    ) as service:
+        silent = socket.create_connection(("127.0.0.1", httpx.URL(service.url).port), timeout=30)
+        silent.sendall(b"POST /prox")
         response = service.http.post("/prox/nuclear", json=SLOW | {"time_limit": 1000})
         assert_code(response, 504, "timeout")
         with open_request(service, "/prox/l1", b"{", declared_size=10) as stalled:
             assert stalled.recv(100).startswith(b"HTTP/1.1 504")
+        with silent:
+            assert silent.recv(100) == b""
         worker = the_worker(service)
         os.kill(worker, signal.SIGSTOP)
         service.process.kill()

@@ -2,10 +2,13 @@
 
 import base64
 import gzip
+import http.client
 import io
 import json
 import re
+import socket
 
+import httpx
 import msgpack
 import numpy as np
 import pytest
@@ -101,6 +104,7 @@ NAN = {"dtype": "float64", "shape": [1], "data": base64.b64encode(np.array([np.n
     [
         ("/prox/l1", "{}", "/v"),
         ("/prox/l1", "[1]", ""),
+        ("/prox/exp", json.dumps({"v": np.ones([1] * 31).tolist()}), "/v"),
         ("/prox/l1", '{"v": []}', "/v"),
         ("/prox/l1", '{"v": [1, NaN]}', "/v/1"),
         ("/prox/l1", '{"v": [1e999]}', "/v/0"),
@@ -211,3 +215,29 @@ def test_logs_and_metrics_hold_none_of_the_callers_text(server):
 def test_cors_is_off_by_default(server):
     response = server.http.get("/operators", headers={"Origin": "https://app.example"})
     assert "access-control-allow-origin" not in response.headers
+
+
+def exchange(server, *parts):
+    url = httpx.URL(server.url)
+    with socket.create_connection((url.host, url.port), timeout=30) as connection:
+        for part in parts:
+            connection.sendall(part)
+            server.http.get("/healthz")  # by its reply, the server has read that part alone
+        response = http.client.HTTPResponse(connection)
+        response.begin()
+        return response.status, json.loads(response.read())
+
+
+@pytest.mark.parametrize("cut", [0, 40, -10, -3])
+def test_an_offer_of_http_2_is_declined_and_the_body_is_read(server, cut):
+    request = (
+        b"POST /prox/l1 HTTP/1.1\r\nHost: x\r\nConnection: Upgrade, HTTP2-Settings\r\n"
+        b'Upgrade: h2c\r\nHTTP2-Settings: AAMAAABk\r\nContent-Length: 10\r\n\r\n{"v": [3]}'
+    )
+    assert exchange(server, request[:cut], request[cut:])[1]["x"] == [2]
+
+
+@pytest.mark.parametrize("request_", [b"hello\r\n\r\n", b"CONNECT x:80 HTTP/1.1\r\n\r\n"])
+def test_what_is_no_request_gets_a_problem(server, request_):
+    status, problem = exchange(server, request_)
+    assert (status, problem["code"]) == (400, "malformed_body")

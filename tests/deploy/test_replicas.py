@@ -1,10 +1,12 @@
 """nginx, with the shipped configuration, before two replicas that share a store."""
 
+import http.client
+import json
 import shutil
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import httpx
@@ -67,6 +69,15 @@ def test_an_array_stored_through_one_replica_is_used_through_the_other(cluster):
 @pytest.mark.parametrize("path", ["", "docs", "openapi.json", "static/docs.js"])
 def test_pages_are_served_under_the_prefix(cluster, path):
     assert httpx.get(f"{cluster.url}/proxserve/{path}", trust_env=False).is_success
+
+
+def test_the_proxy_refuses_a_large_body_as_a_replica_would(cluster):
+    proxy = http.client.HTTPConnection(cluster.url.removeprefix("http://"), timeout=30)
+    with closing(proxy):
+        proxy.request("POST", "/prox/l1", headers={"Content-Length": str(2**29)})
+        response = proxy.getresponse()
+        assert response.headers["Content-Type"] == "application/problem+json"
+        assert (response.status, json.load(response)["code"]) == (413, "too_large")
 
 
 def test_a_rolling_restart_and_a_killed_replica_lose_no_request(cluster):

@@ -44,7 +44,8 @@ def test_the_ref_depends_on_content_alone(store):
     same = [array, np.asfortranarray(array), array.astype(">i4"), array.astype(np.float32)]
     assert len({store.put(canonical(form)) for form in same}) == 1
     assert store.put(canonical(array.reshape(3, 2))) != store.put(canonical(array))
-    layouts = [sparse.csr_array(array), sparse.csc_array(array)]
+    with_a_zero = sparse.csr_array((array.ravel(), [0, 1, 2] * 2, [0, 3, 6]))
+    layouts = [sparse.csr_array(array), sparse.csc_array(array), with_a_zero]
     assert len({store.put(canonical(form)) for form in layouts}) == 1
 
 

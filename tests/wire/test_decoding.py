@@ -13,7 +13,7 @@ from hypothesis.extra import numpy as hnp
 from scipy import sparse
 
 from proxserve.errors import Failure, InvalidInput, MalformedBody, Overflow, TooLarge
-from proxserve.wire.decoding import decode, inflate
+from proxserve.wire.decoding import decode, inflate, peek_time_limit
 from proxserve.wire.encoding import encode
 from proxserve.wire.limits import Limits
 from proxserve.wire.media import JSON, MSGPACK, NDJSON, NPY, reply_type
@@ -189,6 +189,10 @@ def test_a_key_is_read_to_its_end():
         (b"\xc1", MSGPACK),
         (msgpack.packb({"v": msgpack.ExtType(1, b"x")}), MSGPACK),
         (b"\x93NUMPY\x01\x00\x02\x00{(", NPY),
+        (
+            b"\x93NUMPY\x01\x00\x35\x00{'descr':'<f8','fortran_order':False,'shape':(True,)}12345678",
+            NPY,
+        ),
     ],
 )
 def test_a_malformed_body(body, media_type):
@@ -222,6 +226,22 @@ def test_a_damaged_body_is_read_or_refused_but_never_crashes(media_type, place, 
 def test_declared_sizes_are_limited(value):
     with pytest.raises(TooLarge, match="PROXSERVE_MAX_ENTRIES"):
         read(value, max_entries=100)
+
+
+@both_formats
+@pytest.mark.parametrize("value", [[1] * 500, [[1] * 50] * 50])
+def test_long_lists_are_refused_before_the_body_is_parsed_to_its_end(media_type, value):
+    cut_short = WRITERS[media_type]({"v": value})[:-3]
+    with pytest.raises(TooLarge, match="PROXSERVE_MAX_ENTRIES"):
+        decode(cut_short, media_type, Limits(max_entries=100))
+
+
+@both_formats
+def test_a_time_limit_is_found_in_part_of_a_body(media_type):
+    write = WRITERS[media_type]
+    assert peek_time_limit(write({"v": [1] * 99, "time_limit": 2.5e-3})[50:], media_type) == 2.5e-3
+    for body in ({"v": 1}, {"time_limit": None}, {"time_limit": {"a": 1}}):
+        assert math.isnan(peek_time_limit(write(body), media_type))
 
 
 @pytest.mark.parametrize("depth", [32, 100_000])

@@ -1,4 +1,4 @@
-"""Reading bodies, within the limits on one body and on all those that the server holds."""
+"""The bytes that the server holds for its callers, and the limits on them."""
 
 import asyncio
 from typing import Self
@@ -13,54 +13,56 @@ from proxserve.runtime.settings import Settings
 
 
 class Backlog:
-    """Counts the bytes of the bodies that are arriving, or waiting for a worker."""
+    """Counts the bodies that are arriving or waiting for a worker, and the replies being sent."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.held = 0
 
 
-class Body:
-    """One request's body. Its bytes count towards the backlog until the `with` block ends."""
+class Share:
+    """One request's part of the backlog, until the `with` block ends."""
 
     def __init__(self, backlog: Backlog) -> None:
         self._backlog = backlog
-        self.chunks: list[Chunk] = []
         self.size = 0
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.discount()
+        self.resize(0)
 
-    def discount(self) -> None:
-        self._backlog.held -= self.size
-        self.size = 0
+    def resize(self, size: int) -> None:
+        self._backlog.held += size - self.size
+        self.size = size
 
-    async def read(self, receive: Receive, declared_size: int) -> None:
+    def require_room(self, size: int) -> None:
+        # A lone request is let in whatever its size, or it would never be.
+        others = self._backlog.held - self.size
+        if others and others + size > self._backlog.settings.max_queue_bytes:
+            raise Overloaded(f"{others:,} bytes of other requests wait (PROXSERVE_MAX_QUEUE_BYTES)")
+
+    async def read_body(self, receive: Receive, declared_size: int) -> list[Chunk]:
         self._admit(declared_size)
         seconds = self._backlog.settings.time_limit
+        chunks: list[Chunk] = []
         more = True
         try:
             async with asyncio.timeout(seconds):
                 while more:
                     chunk, more = await next_chunk(receive)
                     self._admit(self.size + len(chunk))
-                    self.chunks.append(chunk)
-                    self.size += len(chunk)
-                    self._backlog.held += len(chunk)
+                    self.resize(self.size + len(chunk))
+                    chunks.append(chunk)
         except TimeoutError:
             cause = f"the body took over {seconds:g} s to arrive (PROXSERVE_TIME_LIMIT)"
             raise Timeout(cause) from None
+        return chunks
 
     def _admit(self, size: int) -> None:
-        settings = self._backlog.settings
-        if size > settings.max_body_bytes:
-            raise over_limit(
-                "the body has too many bytes", "max_body_bytes", settings.max_body_bytes
-            )
-        # Small bodies may run inline, and a lone large one would never get in otherwise.
-        others = self._backlog.held - self.size
-        if size > INLINE_BYTES and others and others + size > settings.max_queue_bytes:
-            raise Overloaded(f"{others:,} bytes of other requests wait (PROXSERVE_MAX_QUEUE_BYTES)")
+        limit = self._backlog.settings.max_body_bytes
+        if size > limit:
+            raise over_limit("the body has too many bytes", "max_body_bytes", limit)
+        if size > INLINE_BYTES:  # a smaller one may run inline, and so never wait
+            self.require_room(size)

@@ -8,16 +8,17 @@ from typing import Any
 
 from starlette.types import Receive, Scope, Send
 
-from proxserve.api.backlog import Backlog, Body
+from proxserve.api.backlog import Backlog, Share
 from proxserve.api.exchange import Exchange, HungUp, Reply
 from proxserve.core.function import lookup
 from proxserve.errors import Failure
+from proxserve.runtime.frames import Chunk
 from proxserve.runtime.jobs import ARRAYS, Job, Outcome
 from proxserve.runtime.pipeline import INLINE_BYTES, InlinePipeline
 from proxserve.runtime.pool import Pool
 from proxserve.runtime.settings import Settings
 from proxserve.wire import media
-from proxserve.wire.decoding import peek_number
+from proxserve.wire.decoding import peek_time_limit
 
 _REPLY_TYPES = (media.JSON, media.MSGPACK, media.NDJSON)
 _ARRAY_TYPES = (media.JSON, media.MSGPACK, media.NPY)
@@ -45,17 +46,22 @@ class Endpoint:
         reply = Reply(exchange, send)
         declared = exchange.header(b"content-length").strip()
         declared_size = int(declared) if declared.isdecimal() else 0
-        with Body(self._dispatcher.backlog) as body:
+        with Share(self._dispatcher.backlog) as share:
             if declared_size > INLINE_BYTES:
                 self._dispatcher.pool.require_room()
-            await body.read(receive, declared_size)
+            body = await share.read_body(receive, declared_size)
             job.received = time.monotonic()
-            outcome = None
-            if self._may_be_light and body.size <= INLINE_BYTES and not job.gzipped:
-                outcome = self._dispatcher.inline.attempt(job, b"".join(body.chunks))
-            if outcome is None:
-                outcome = await _unless_hung_up(self._in_worker(job, body, reply), receive)
-        await reply.finish(outcome)
+            may_run_inline = self._may_be_light and share.size <= INLINE_BYTES and not job.gzipped
+            if may_run_inline and (outcome := self._dispatcher.inline.attempt(job, b"".join(body))):
+                await reply.finish(outcome)
+                return
+            outcome = await _unless_hung_up(self._in_worker(job, body, share, reply), receive)
+            share.resize(len(outcome.body))
+            try:
+                async with asyncio.timeout(self._dispatcher.settings.time_limit):
+                    await reply.finish(outcome)
+            except TimeoutError:
+                raise HungUp from None  # the caller has stopped reading
 
     def _job(self, scope: Scope, exchange: Exchange) -> Job:
         named = scope["path_params"]
@@ -77,18 +83,19 @@ class Endpoint:
             received=exchange.started,
         )
 
-    async def _in_worker(self, job: Job, body: Body, reply: Reply) -> Outcome:
+    async def _in_worker(self, job: Job, body: list[Chunk], share: Share, reply: Reply) -> Outcome:
         pool = self._dispatcher.pool
         patience = self._dispatcher.settings.time_limit
-        if not pool.has_idle_worker and body.size <= INLINE_BYTES:
+        if not pool.has_idle_worker:
             # Workers decode bodies, but a caller's own limit should also end its wait for one.
-            asked = peek_number(b"".join(body.chunks), job.body_type, "time_limit")
+            asked = peek_time_limit(b"".join(body[:2] + body[2:][-2:]), job.body_type)
             patience = asked if 0 < asked < patience else patience
         try:
             worker = await pool.acquire(job, patience)
             try:
-                body.discount()
-                return await worker.run(job, body.chunks, reply.progress)
+                share.resize(0)
+                share.require_room(0)  # unread replies may have filled it
+                return await worker.run(job, body, reply.progress)
             finally:
                 pool.release(worker)
         except Failure as failure:

@@ -53,7 +53,7 @@ class Metrics(Collector):
         pool = self._pool
         for name, text, level in (
             ("queue_depth", "Requests waiting for a worker.", pool.queued),
-            ("queue_bytes", "Bytes of bodies arriving or waiting.", self._backlog.held),
+            ("queue_bytes", "Bytes of the bodies and replies in hand.", self._backlog.held),
             ("workers", "Living workers.", pool.living),
             ("workers_busy", "Workers that have a request.", pool.busy),
         ):

@@ -15,11 +15,11 @@ _POLICY = {
 
 
 def add_pages(app: FastAPI) -> None:
-    @app.get("/")
+    @app.api_route("/", methods=["GET", "HEAD"])
     async def explorer() -> FileResponse:
         return FileResponse(_STATIC / "explorer.html", headers=_POLICY)
 
-    @app.get("/docs")
+    @app.api_route("/docs", methods=["GET", "HEAD"])
     async def swagger_ui() -> FileResponse:
         return FileResponse(_STATIC / "docs.html", headers=_POLICY)
 

@@ -6,6 +6,7 @@ import signal
 import uvicorn
 
 from proxserve.api.app import create_app
+from proxserve.api.protocol import Protocol
 from proxserve.core.numerics.cache import CACHE
 from proxserve.runtime.nursery import Nursery
 from proxserve.runtime.pool import Pool
@@ -23,6 +24,7 @@ def serve(settings: Settings, nursery: Nursery) -> None:
         app,
         host=settings.host,
         port=settings.port,
+        http=Protocol,
         ws="none",
         lifespan="on",
         log_config=None,

@@ -31,6 +31,7 @@ from proxserve.core.run import current_run
 from proxserve.errors import InvalidInput, kind_of, over_limit
 
 _EXACT_INTEGERS = 2**53
+_MOST_AXES = 30  # parts of numpy stop at 32, and a batch adds one
 
 
 class Model(BaseModel):
@@ -110,6 +111,8 @@ def _check_entries(value: Any, *path: int) -> None:
 def _array(value: Any, *, null: float | None = None, complex_ok: bool = False) -> Array:
     if type(value) is not np.ndarray:
         value = _plain_array(value, null)
+    if value.ndim > _MOST_AXES:
+        raise InvalidInput(f"has {value.ndim} axes, and may have {_MOST_AXES}")
     if value.dtype.kind == "c" and not complex_ok:
         raise InvalidInput("must be real, not complex")
     dtype: Any = np.complex128 if value.dtype.kind == "c" else np.float64
@@ -152,9 +155,7 @@ def _finite_array(value: Any, *, complex_ok: bool = False) -> Array:
 
 
 def _extended_array(value: Any, *, null: float | None = None) -> Array:
-    array = _array(value, null=null)
-    if array.size == 0 and null is not None:
-        return np.array(null)
+    array = _array(value if null is None else _none_if_empty(value), null=null)
     if (undefined := np.isnan(array)).any():
         raise InvalidInput("must be a number, not NaN", *first_index(undefined))
     return array

@@ -24,6 +24,9 @@ def canonical(array: Any) -> Any:
     """The one form of an array's content, in which it is stored: float64 or complex128, and CSR."""
     if sparse.issparse(array):
         array = array.tocsr()
+        if not array.data.all():
+            array = array.copy()
+            array.eliminate_zeros()
         entries = array.data
     else:
         entries = dense_numbers(array, ())

@@ -60,9 +60,9 @@ class Observer:
 class Pipeline:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._store = Store(settings.store_dir, settings.store_bytes)
+        self.store = Store(settings.store_dir, settings.store_bytes)
         self._limits = Limits(settings.max_body_bytes, settings.max_entries, settings.max_depth)
-        self._load_ref: Callable[[str], Any] = self._store.get
+        self._load_ref: Callable[[str], Any] = self.store.get
 
     def run(self, job: Job, take_body: Callable[[], Bytes], observer: Observer) -> Outcome:
         """Carry out a job. The body is taken, not passed, so that it is freed once decoded."""
@@ -115,13 +115,13 @@ class Pipeline:
     def _use_store(self, job: Job, take_body: Callable[[], Bytes], watch: _Stopwatch) -> Outcome:
         ref = job.path.removeprefix(f"{ARRAYS}/")
         if job.method == "DELETE":
-            self._store.delete(ref)
+            self.store.delete(ref)
             return Outcome(status=204)
         if job.method != "POST":
-            return Outcome(encode(self._store.get(ref), job.reply_type), job.reply_type)
+            return Outcome(encode(self.store.get(ref), job.reply_type), job.reply_type)
         array = array_file.canonical(self._decode(job, take_body()))
         watch.lap("decode")
-        reply = {"ref": self._store.put(array), "shape": array.shape, "dtype": array.dtype.name}
+        reply = {"ref": self.store.put(array), "shape": array.shape, "dtype": array.dtype.name}
         return _answer(job, reply, watch)
 
 

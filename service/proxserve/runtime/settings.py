@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, ByteSize, Field, PositiveInt, StringConstraints
+from pydantic import BeforeValidator, ByteSize, Field, StringConstraints
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from proxserve.runtime.machine import usable_cpus, usable_memory
@@ -21,7 +21,8 @@ def _default_store() -> Path:
     return Path(cache) / "proxserve" / "arrays"
 
 
-Size = Annotated[ByteSize, Field(gt=0)]
+Count = Annotated[int, Field(gt=0, lt=2**31)]
+Size = Annotated[ByteSize, Field(gt=0, lt=2**62)]
 # An empty key is refused, so that a secret that failed to load never leaves the service open.
 Key = Annotated[str, StringConstraints(pattern=r"^[!-~]+$")]
 Origin = Annotated[str, StringConstraints(pattern=r"^(\*|https?://[^/\s]+)$")]
@@ -42,10 +43,10 @@ class Settings(BaseSettings):
         (), description="Origins that browsers may call from, separated by commas, or `*`."
     )
 
-    workers: PositiveInt = Field(
+    workers: Count = Field(
         default_factory=usable_cpus, description="Worker processes. Default: the CPU quota."
     )
-    blas_threads: PositiveInt = Field(
+    blas_threads: Count = Field(
         default_factory=lambda given: max(1, usable_cpus() // given.get("workers", 1)),
         description="BLAS threads in each worker. Default: the CPU quota over `workers`.",
     )
@@ -54,7 +55,8 @@ class Settings(BaseSettings):
         description="How far a worker may grow. Default: 70% of the memory over `workers`.",
     )
     cache_bytes: Size = Field(
-        ByteSize(256 * 2**20), description="Factorisations that each worker keeps."
+        ByteSize(256 * 2**20),
+        description="Factorisations that a worker keeps, within a quarter of its memory.",
     )
     store_dir: Path = Field(
         default_factory=_default_store,
@@ -70,25 +72,27 @@ class Settings(BaseSettings):
     max_body_bytes: Size = Field(
         ByteSize(256 * 2**20), description="The size of a body, also once inflated."
     )
-    max_entries: int = Field(
+    max_entries: Count = Field(
         50_000_000,
-        gt=0,
-        lt=2**31,
         description="Entries in a request, in a matrix made dense, and in a reply's array.",
     )
     max_depth: int = Field(32, ge=4, le=60, description="The nesting of objects and lists.")
-    max_batch: PositiveInt = Field(1_000_000, description="Points in a batch.")
-    max_iterations: PositiveInt = Field(1_000_000, description="Iterations that one may ask for.")
-    max_queue: int = Field(128, ge=0, description="Requests that may wait for a worker.")
+    max_batch: Count = Field(1_000_000, description="Points in a batch.")
+    max_iterations: Count = Field(1_000_000, description="Iterations that one may ask for.")
+    max_queue: int = Field(128, ge=0, lt=2**31, description="Requests that may wait for a worker.")
     max_queue_bytes: Size = Field(
-        ByteSize(512 * 2**20), description="Bytes of the bodies that are arriving or waiting."
+        ByteSize(512 * 2**20),
+        description="Bytes of bodies arriving or waiting, and of replies being sent.",
     )
 
-    keep_alive_seconds: PositiveInt = Field(
+    keep_alive_seconds: Count = Field(
         75, description="How long an idle connection stays open. Keep it above a proxy's own."
     )
     drain_seconds: int = Field(
-        0, ge=0, description="How long to go on accepting after SIGTERM, while `/readyz` says no."
+        0,
+        ge=0,
+        le=3600,
+        description="How long to go on accepting after SIGTERM, while `/readyz` says no.",
     )
     log_level: Literal["debug", "info", "warning", "error"] = Field(
         "info", description="`info` logs each request, `warning` only the server's own failures."

@@ -56,6 +56,8 @@ class Store:
         """The array, read-only and mapped into memory."""
         path = self._path(ref)
         known = self._mapped.pop(ref, None)
+        if known is None:
+            self.unmap_removed()
         try:
             status = path.stat()
             version = (status.st_ino, status.st_size, status.st_mtime_ns)
@@ -76,6 +78,11 @@ class Store:
         except (FileNotFoundError, NotADirectoryError):
             raise _gone() from None
 
+    def unmap_removed(self) -> None:
+        """A removed file keeps its disk space for as long as any process maps it."""
+        for ref in [ref for ref in self._mapped if not self._path(ref).exists()]:
+            del self._mapped[ref]
+
     def _path(self, ref: str) -> Path:
         if not _REF.fullmatch(ref):
             raise UnknownRef("is not a ref, which is 64 hexadecimal digits from POST /arrays")
@@ -87,6 +94,7 @@ class Store:
         with (self._folder / "lock").open("a") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             self._make_room(size)
+            self.unmap_removed()
             try:
                 with partial.open("xb") as file:
                     file.writelines(pieces)

@@ -53,10 +53,6 @@ def _run_job(link: socket.socket, pipeline: Pipeline) -> None:
     frames.send(link, {"kind": "outcome", "outcome": head}, outcome.body)
 
 
-def _has_work_soon(link: socket.socket) -> bool:
-    return bool(select.select([link], [], [], heap.LULL_SECONDS)[0])
-
-
 def _work(link: socket.socket, settings: Settings) -> None:
     pipeline = Pipeline(settings)
     heap.keep_freed_memory()
@@ -66,7 +62,10 @@ def _work(link: socket.socket, settings: Settings) -> None:
         frames.send(link, {"pid": os.getpid()})
         while True:
             _run_job(link, pipeline)
-            if private_memory(os.getpid()) > most_kept or not _has_work_soon(link):
+            if private_memory(os.getpid()) > most_kept:
+                heap.release_freed_memory()
+            while not select.select([link], [], [], heap.LULL_SECONDS)[0]:
+                pipeline.store.unmap_removed()
                 heap.release_freed_memory()
 
 
@@ -101,7 +100,7 @@ def main() -> None:
     with contextlib.suppress(ConnectionError):
         settings = Settings(**frames.receive(control)[0], api_keys=())
         logs.configure(settings.log_level)
-        CACHE.capacity_bytes = settings.cache_bytes
+        CACHE.capacity_bytes = min(settings.cache_bytes, settings.worker_memory_bytes // 4)
         _warm_up()
         _fork_on_request(control, settings)
     # The server has gone, perhaps killed, so nobody waits for what the workers are doing.

@@ -11,7 +11,7 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from proxserve.core.arrays import Array
-from proxserve.core.fields import Flag, Iterations, Point, Positive, param
+from proxserve.core.fields import EmptyIsAbsent, Flag, Iterations, Point, Positive, param
 from proxserve.core.function import Function, Nested, Prox, Trait
 from proxserve.core.run import current_run
 from proxserve.errors import BadPoint, InvalidInput, Overflow, located, over_limit
@@ -98,7 +98,9 @@ class PointRequest(_OnPoints):
     function: Function = Field(exclude=True)
     v: Point = param("The point.")
     step: Positive = param("The step: larger moves x further from v.", 1.0)
-    direction: Point | None = param("Shaped like `v`; asks for `derivative`.", None)
+    direction: Annotated[Point | None, EmptyIsAbsent] = param(
+        "Shaped like `v`; asks for `derivative`.", None
+    )
     tol: Positive | None = param("The tolerance of nested functions that iterate.", None)
     max_iterations: Iterations | None = param("The limit of nested functions that iterate.", None)
 

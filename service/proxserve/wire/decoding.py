@@ -13,7 +13,7 @@ import msgpack
 import numpy as np
 import simdjson
 
-from proxserve.errors import InvalidInput, MalformedBody, over_limit
+from proxserve.errors import Failure, InvalidInput, MalformedBody, over_limit
 from proxserve.wire.forms import AnyArray
 from proxserve.wire.limits import Limits, Tally
 from proxserve.wire.media import MSGPACK, NPY
@@ -22,7 +22,9 @@ from proxserve.wire.tree import LoadRef, Pairs, TreeReader
 Bytes = bytes | bytearray
 
 _TEXT_OR_INFINITY = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|-?Infinity', re.DOTALL)
+_JSON_TIME_LIMIT = re.compile(rb'"time_limit"\s*:[\s\[]*([-+.\deE]+)')
 _GZIP_FORMAT = 16 + zlib.MAX_WBITS
+_GZIP_SLICE_BYTES = 16 * 1024
 
 
 def decode(
@@ -43,29 +45,38 @@ def decode(
     return _decode_json(_as_utf8(body), limits, reader)
 
 
-def peek_number(body: Bytes, media_type: str, key: str) -> float:
-    """One top-level number of a small body, or NaN if it is not plainly there."""
+def peek_time_limit(part: bytes, media_type: str) -> float:
+    """The `time_limit` in some part of a body, or NaN. No nested object has such a key."""
     try:
-        root = msgpack.unpackb(body) if media_type == MSGPACK else _parse_quickly(_as_utf8(body))
-        return float(root[key])
-    except (ValueError, TypeError, KeyError):
+        if media_type != MSGPACK:
+            found = _JSON_TIME_LIMIT.search(part)
+            return float(found[1]) if found else math.nan
+        unpacker = msgpack.Unpacker(max_array_len=0, max_map_len=0)
+        unpacker.feed(part.partition(msgpack.packb("time_limit"))[2][:9])
+        return float(unpacker.unpack())
+    except (ValueError, TypeError, msgpack.OutOfData):
         return math.nan
 
 
 def inflate(body: Bytes, limits: Limits) -> Bytes:
     inflated = bytearray()
-    while body:  # a gzip file may be several members, end to end
-        member = zlib.decompressobj(_GZIP_FORMAT)
-        try:
-            inflated += member.decompress(body, limits.max_body_bytes - len(inflated) + 1)
-        except zlib.error:
-            raise MalformedBody("the body is not gzip, as Content-Encoding says") from None
-        if len(inflated) > limits.max_body_bytes:
-            cause = "the body has too many bytes once inflated"
-            raise over_limit(cause, "max_body_bytes", limits.max_body_bytes)
-        if not member.eof:
-            raise MalformedBody("the gzip body is cut short")
-        body = member.unused_data
+    member = zlib.decompressobj(_GZIP_FORMAT)
+    # In slices, since zlib copies all that follows each of the members that a file may have.
+    for start in range(0, len(body), _GZIP_SLICE_BYTES):
+        rest = bytes(body[start : start + _GZIP_SLICE_BYTES])
+        while rest:
+            if member.eof:
+                member = zlib.decompressobj(_GZIP_FORMAT)
+            try:
+                inflated += member.decompress(rest, limits.max_body_bytes - len(inflated) + 1)
+            except zlib.error:
+                raise MalformedBody("the body is not gzip, as Content-Encoding says") from None
+            if len(inflated) > limits.max_body_bytes:
+                cause = "the body has too many bytes once inflated"
+                raise over_limit(cause, "max_body_bytes", limits.max_body_bytes)
+            rest = member.unused_data
+    if not member.eof:
+        raise MalformedBody("the gzip body is cut short")
     return inflated
 
 
@@ -79,6 +90,8 @@ def _as_utf8(body: Bytes) -> Bytes:
 
 def _decode_json(body: Bytes, limits: Limits, new_reader: Callable[[], TreeReader]) -> Any:
     """Read with simdjson. Leave what it refuses or could misread to the standard parser."""
+    if len(body) > 2 * limits.max_entries:  # parsing takes several times the body's memory
+        Tally(limits).add_entries(body.count(b",") - body.count(b":"), ())
     root = _parse_quickly(body)
     if root is None and b"Infinity" in body:
         root = _parse_quickly(_TEXT_OR_INFINITY.sub(_quote_infinity, body))
@@ -131,22 +144,32 @@ def _refuse_extension(*_: object) -> None:
 
 
 def _parse_msgpack(body: Bytes, limits: Limits) -> Any:
+    tally = Tally(limits)
+
+    def counted(entries: list[Any]) -> list[Any]:
+        tally.add_entries(0 if entries and isinstance(entries[0], list) else len(entries), ())
+        return entries
+
     try:
         return msgpack.unpackb(
             body,
             object_pairs_hook=Pairs,
             ext_hook=_refuse_extension,
             strict_map_key=False,
+            list_hook=counted,
+            max_array_len=min(len(body), limits.max_entries),
         )
     except msgpack.StackError:
         raise limits.too_deep() from None
-    except MalformedBody:
+    except Failure:
         raise
     except msgpack.ExtraData:
         cause = "more bytes follow its first value"
     except UnicodeDecodeError:
         cause = "a string is not UTF-8; send an array's data as bytes"
-    except ValueError:
+    except ValueError as error:
+        if f"max_array_len({limits.max_entries})" in str(error):
+            raise over_limit("a list is too long", "max_entries", limits.max_entries) from None
         cause = "it is cut short or has a byte that starts no value"
     raise MalformedBody(f"the body is not MessagePack: {cause}")
 
@@ -161,12 +184,14 @@ def _decode_npy(body: Bytes, limits: Limits) -> AnyArray:
         shape, column_major, dtype = read(header)
     except Exception:  # the header is Python source, and its parser fails in many ways
         raise MalformedBody("the body is not a .npy file") from None
+    if not all(type(size) is int and 0 <= size < 2**63 for size in shape):
+        raise MalformedBody("the .npy file's shape is not one that an array can have")
     if dtype.kind not in "fiuc" or not np.can_cast(dtype, np.complex128):
         raise InvalidInput("the .npy file must hold integers, or floats of at most 64 bits")
     tally = Tally(limits)
     tally.check_depth(len(shape), ())
-    tally.add_entries(math.prod(abs(size) or 1 for size in shape), ())
+    tally.add_entries(math.prod(size or 1 for size in shape), ())
     data = memoryview(body)[header.tell() :]
-    if min(shape, default=0) < 0 or len(data) != math.prod(shape) * dtype.itemsize:
+    if len(data) != math.prod(shape) * dtype.itemsize:
         raise MalformedBody(f"the .npy file's {len(data)} bytes of data do not match its header")
     return np.frombuffer(data, dtype).reshape(shape, order="F" if column_major else "C")
