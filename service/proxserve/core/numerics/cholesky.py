@@ -10,12 +10,11 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import spilu
 
 from proxserve.core.arrays import Array, Indices
 from proxserve.core.numerics.compressed import COMPRESSED, INDICES, STARTS, Compressed
 from proxserve.core.numerics.kernels import BOOL, F8, I8, VOID, kernel, reads, writes
+from proxserve.core.numerics.ordering import minimum_degree
 
 PIVOT_FLOOR = 1e-15
 """The share of each diagonal entry that is added to it, so that dependent rows keep a pivot."""
@@ -23,8 +22,6 @@ PIVOT_FLOOR = 1e-15
 # About a second of multiplications, since a factorisation cannot stop at a deadline.
 MOST_WORK = 5e9
 MOST_ENTRIES = 20_000_000
-_ALWAYS_ORDERED = 8_000
-_MOST_BAND_WORK = 1e12
 
 
 @kernel(I8(STARTS, INDICES, writes(I8, 2), writes(numba.uint64), writes(numba.uint32)))
@@ -56,7 +53,14 @@ def _trace_fill(
         *COMPRESSED,
         *COMPRESSED,
         *(STARTS, INDICES, reads(I8), reads(F8), reads(F8)),
-        *(writes(F8), writes(F8), writes(F8), writes(F8), writes(numba.uint64), writes(numba.uint64)),
+        *(
+            writes(F8),
+            writes(F8),
+            writes(F8),
+            writes(F8),
+            writes(numba.uint64),
+            writes(numba.uint64),
+        ),
         *(writes(I8), writes(I8)),
     ),
     reorder=True,
@@ -146,45 +150,6 @@ def _substitute(starts: Indices, rows: Indices, values: Array, x: Array, backwar
                 x[rows[q]] -= values[q] * entry
 
 
-def _neighbours(matrix: sparse.csr_array) -> sparse.csr_array:
-    """A matrix with the pattern of M M', and a diagonal that dwarfs the rest."""
-    height, width = matrix.shape
-    own = np.arange(height + 1, dtype=matrix.indices.dtype)
-    indices = np.insert(matrix.indices, matrix.indptr[1:], width + own[:-1])
-    parts = np.where(indices < width, 1.0, 1e15), indices, matrix.indptr + own
-    marks = sparse.csr_array(parts, shape=(height, width + height))
-    return marks @ marks.T
-
-
-def _fill_reducing_order(graph: sparse.csr_array) -> Indices | None:
-    """By minimum degree, or None where a band's cost shows that the search would be in vain."""
-    size, degrees = graph.shape[0], np.diff(graph.indptr)
-    # The search takes quadratic time on hubs, which belong at the end anyway.
-    hubs = degrees > max(10 * math.sqrt(size), 200)
-    others = np.flatnonzero(~hubs)
-    if len(others) == 0:
-        return np.arange(size)
-    if len(others) < size:
-        graph = graph[others][:, others]
-    if len(others) > _ALWAYS_ORDERED:
-        place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-        widths = place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
-        if np.square(widths, dtype=float).sum() > _MOST_BAND_WORK:
-            return None
-    # scipy gives its ordering only with a factorisation, so ask for one that drops every entry.
-    place = spilu(
-        graph.T,
-        drop_tol=1.0,
-        fill_factor=1,
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        relax=1,
-        panel_size=1,
-        options={"SymmetricMode": True},
-    ).perm_c
-    return np.concatenate([others[np.argsort(place)], np.flatnonzero(hubs)])
-
-
 @dataclass(frozen=True)
 class Pattern:
     """The order of M's rows and the places of L's entries. Vectors are given in that order."""
@@ -200,7 +165,10 @@ class Pattern:
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> "Pattern | None":
         """None if the factors would cost too much."""
-        size, order = matrix.shape[0], _fill_reducing_order(_neighbours(matrix))
+        ones = sparse.csr_array(
+            (np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape
+        )
+        size, order = matrix.shape[0], minimum_degree(ones @ ones.T, MOST_ENTRIES)
         if order is None:
             return None
         ordered = matrix[order]

@@ -1,0 +1,125 @@
+"""An order of elimination that keeps a Cholesky factor sparse: approximate minimum degree.
+
+The method is that of Amestoy, Davis and Duff. scipy gives an ordering only as part of a
+factorisation, with no bound on its cost; this one gives up once the fill passes a limit.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from proxserve.core.arrays import Indices
+from proxserve.core.numerics.kernels import I4, I8, kernel, reads, writes
+
+# An eliminated node stands for the clique of its neighbours, until a later clique covers that.
+_WAITING, _CLIQUE, _GONE = 0, 1, 2
+_NODES = writes(I4)
+
+
+@kernel(I8(reads(I4), *(_NODES,) * 11))
+def _eliminate(
+    starts: Indices,
+    links: Indices,
+    ends: Indices,
+    kinds: Indices,
+    degrees: Indices,
+    after: Indices,
+    before: Indices,
+    marks: Indices,
+    offsets: Indices,
+    outside: Indices,
+    cliques: Indices,
+    order: Indices,
+) -> int:
+    """Fill `order` with the waiting nodes and count them, or give -1 if `cliques` overflows.
+
+    A node's `links` hold its waiting neighbours and its cliques. Nodes of degree d form a ring
+    through `after` and `before`, which begins at size + d. A clique's members lie in `cliques`
+    from its offset, and its degree is their number.
+    """
+    size, done, first, last, least = len(kinds), 0, 0, 0, 0
+    for node in range(size):
+        if kinds[node] == _WAITING:
+            cliques[last] = node
+            last += 1
+    remaining, shared = last, 0
+    while True:
+        for k in range(first, last):
+            node = cliques[k]
+            degree = min(degrees[node] + shared, remaining - done - 1)
+            degrees[node], least, ring = degree, min(least, degree), size + degree
+            after[node], before[node] = after[ring], ring
+            before[after[ring]] = node
+            after[ring] = node
+        if done == remaining:
+            return done
+        if last + size > len(cliques):
+            return -1
+        while after[size + least] >= size:
+            least += 1
+        pivot = after[size + least]
+        after[size + least], before[after[pivot]] = after[pivot], size + least
+        kinds[pivot], order[done], first = _CLIQUE, pivot, last
+        done += 1
+        # The new clique: the pivot's neighbours, and the members of its cliques.
+        for p in range(starts[pivot], ends[pivot]):
+            other = links[p]
+            if kinds[other] == _CLIQUE and other != pivot:
+                kinds[other] = _GONE
+                for q in range(offsets[other], offsets[other] + degrees[other]):
+                    if kinds[cliques[q]] == _WAITING and marks[cliques[q]] != pivot:
+                        marks[cliques[q]], cliques[last] = pivot, cliques[q]
+                        last += 1
+            elif kinds[other] == _WAITING and marks[other] != pivot:
+                marks[other], cliques[last] = pivot, other
+                last += 1
+        # How much of each older clique lies outside it.
+        for k in range(first, last):
+            node = cliques[k]
+            after[before[node]], before[after[node]] = after[node], before[node]
+            for p in range(starts[node], ends[node]):
+                other = links[p]
+                if kinds[other] == _CLIQUE:
+                    outside[other] = (
+                        outside[other] if marks[other] == pivot else degrees[other]
+                    ) - 1
+                    marks[other] = pivot
+        kept = first
+        for k in range(first, last):
+            node = cliques[k]
+            end, degree = starts[node], 0
+            for p in range(starts[node], ends[node]):
+                other, gain = links[p], 0
+                if kinds[other] == _WAITING:
+                    gain = 1 if marks[other] != pivot else 0
+                elif kinds[other] == _CLIQUE and other != pivot:
+                    gain = outside[other]
+                if gain > 0:
+                    links[end] = other
+                    end += 1
+                    degree += gain
+            if degree == 0:  # it adds no fill, so it follows the pivot at once
+                kinds[node], order[done] = _GONE, node
+                done += 1
+            else:
+                links[end], ends[node], cliques[kept] = pivot, end + 1, node
+                degrees[node] = min(degree, degrees[node])
+                kept += 1
+        last, offsets[pivot], degrees[pivot], shared = kept, first, kept - first, kept - first - 1
+
+
+def minimum_degree(graph: sparse.csr_array, most_entries: int) -> Indices | None:
+    """The nodes of a symmetric pattern in order, or None if its factor has too many entries."""
+    size, starts = graph.shape[0], graph.indptr.astype(np.int32)
+    degrees = starts[1:] - starts[:-1]
+    # Hubs would make the search quadratic, and belong at the end anyway.
+    hubs = degrees > max(10 * math.sqrt(size), 200)
+    rings = np.arange(2 * size, dtype=np.int32)
+    marks, offsets, outside, order = np.full((4, size), -1, np.int32)
+    cliques = np.empty(min(size * size // 2, most_entries) + 3 * size, np.int32)
+    count = _eliminate(
+        *(starts, graph.indices.astype(np.int32), starts[1:].copy(), hubs * np.int32(_GONE)),
+        *(degrees, rings, rings.copy(), marks, offsets, outside, cliques, order),
+    )
+    return None if count < 0 else np.concatenate([order[:count], hubs.nonzero()[0]])
