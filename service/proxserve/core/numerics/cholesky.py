@@ -86,7 +86,7 @@ def _factorise(
     heads: Indices,
     links: Indices,
 ) -> None:
-    """Left-looking. Each supernode waits, as its last finished column, in the list of the next row that it updates."""
+    """Left-looking. A supernode's last finished column waits in the list of its next row."""
     one = np.uint64(1)
     for j in range(len(pivots)):
         present = ridge[j] < math.inf

@@ -32,10 +32,11 @@ _PATIENCE_AT_THE_END = 4
 _DIVERGED = 1e20
 
 _IN, _OUT = reads(F8), writes(F8)
+_THREE = numba.types.UniTuple(F8, 3)
 _CONSTRAINTS = (I8, INDICES, _IN, _IN, _IN, _OUT)
 
 
-@kernel(F8(*_CONSTRAINTS, _IN, _IN, _IN, reads(BOOL), _OUT, _OUT, _OUT))
+@kernel(_THREE(*_CONSTRAINTS, _IN, _IN, _IN, reads(BOOL), _OUT, _OUT, _OUT))
 def _linearise(
     first: int,
     entries: Indices,
@@ -50,9 +51,12 @@ def _linearise(
     gradient: Array,
     weights: Array,
     ridge: Array,
-) -> float:
-    """Complete `errors` from M x and `gradient` from M'y, fill the rest, and rate the point."""
-    height, size, square, product, violation = len(ridge), 1.0, 0.0, 0.0, 0.0
+) -> tuple[float, float, float]:
+    """Complete `errors` from M x and `gradient` from M'y, and fill `weights` and `ridge`.
+
+    It gives the relative error of the point, the sum of t z and the size of x.
+    """
+    height, size, square, product, violation = len(ridge), 0.0, 0.0, 0.0, 0.0
     for k in range(len(entries)):
         i, j = height + k, entries[k]
         errors[i] = signs[k] * x[j] + t[i] - limits[i]
@@ -68,11 +72,12 @@ def _linearise(
         errors[i] += t[i] - limits[i]
         ridge[i] = t[i] / z[i] if i >= first else 0.0
         product += t[i] * z[i]
-        violation = max(violation, abs(errors[i]) / (size + abs(limits[i])))
-    return max(product / max(square, size * math.sqrt(square)), violation)
+        violation = max(violation, abs(errors[i]) / (max(size, 1.0) + abs(limits[i])))
+    gap = product / max(square, max(size, 1.0) * math.sqrt(square))
+    return max(gap, violation), product, size
 
 
-@kernel(VOID(*_CONSTRAINTS, _IN, _OUT, _OUT))
+@kernel(VOID(*_CONSTRAINTS, _IN, _IN, _IN, _OUT, _OUT))
 def _eliminate(
     first: int,
     entries: Indices,
@@ -81,19 +86,23 @@ def _eliminate(
     z: Array,
     errors: Array,
     wanted: Array,
-    pull: Array,
+    gradient: Array,
+    weights: Array,
+    dx: Array,
     right: Array,
 ) -> None:
-    """Fold the bounds into the `pull` on x, and the rows' slacks into the `right` side."""
+    """Fill dx as it would be if y stood still, and the `right` side but for M dx."""
     height = len(right)
+    for j in range(len(dx)):
+        dx[j] = -weights[j] * gradient[j]
     for k in range(len(entries)):
-        i = height + k
-        pull[entries[k]] -= signs[k] * (wanted[i] + z[i] * errors[i]) / t[i]
+        i, j = height + k, entries[k]
+        dx[j] -= weights[j] * signs[k] * (wanted[i] + z[i] * errors[i]) / t[i]
     for i in range(height):
         right[i] = errors[i] + (wanted[i] / z[i] if i >= first else 0.0)
 
 
-@kernel(numba.types.UniTuple(F8, 2)(*_CONSTRAINTS, _IN, _IN, _IN, _OUT, _OUT))
+@kernel(_THREE(*_CONSTRAINTS, _IN, _IN, _IN, _OUT, _OUT))
 def _recover(
     first: int,
     entries: Indices,
@@ -106,9 +115,9 @@ def _recover(
     dy: Array,
     dt: Array,
     dz: Array,
-) -> tuple[float, float]:
-    """Fill dt and dz, and give the share of each, at most 1, that keeps t and z positive."""
-    height, primal, dual = len(dy), _STEP_SHARE, _STEP_SHARE
+) -> tuple[float, float, float]:
+    """Fill dt and dz. It gives the shares of them that keep t and z positive, and t.z after."""
+    height, primal, dual, product = len(dy), 1.0, 1.0, 0.0
     for i in range(len(t)):
         if i < height:
             dz[i] = dy[i]
@@ -116,9 +125,13 @@ def _recover(
         else:
             dt[i] = -errors[i] - signs[i - height] * dx[entries[i - height]]
             dz[i] = (wanted[i] - z[i] * dt[i]) / t[i]
-        if i >= first:
-            primal, dual = max(primal, -dt[i] / t[i]), max(dual, -dz[i] / z[i])
-    return _STEP_SHARE / primal, _STEP_SHARE / dual
+        if _STEP_SHARE * t[i] + primal * dt[i] < 0:
+            primal = -_STEP_SHARE * t[i] / dt[i]
+        if _STEP_SHARE * z[i] + dual * dz[i] < 0 and i >= first:
+            dual = -_STEP_SHARE * z[i] / dz[i]
+    for i in range(len(t)):
+        product += (t[i] + primal * dt[i]) * (z[i] + dual * dz[i])
+    return primal, dual, product
 
 
 class InteriorPoint:
@@ -126,7 +139,9 @@ class InteriorPoint:
 
     def __init__(self, problem: Problem, pressure: float) -> None:
         """`pressure` is the size of the first multipliers, over that of the first slacks."""
-        self._problem, self._pressure, self._widenings = problem, pressure, 0
+        self._problem, self._pressure = problem, pressure
+        self._jams = self._widenings = 0
+        self.diverged = False
         below = (problem.movable & (problem.lower > -FAR)).nonzero()[0]
         above = (problem.movable & (problem.upper < FAR)).nonzero()[0]
         entries = np.concatenate([below, above]).astype(np.uint32)
@@ -134,6 +149,7 @@ class InteriorPoint:
         signs[: len(below)] = -1.0
         self._limits = np.concatenate([problem.h, -problem.lower[below], problem.upper[above]])
         self._t, self._z, self._errors, self._dt, self._dz = np.zeros((5, len(self._limits)))
+        self._dx = np.empty(len(problem.v))
         self._y = self._z[: len(problem.h)]
         self._constraints = problem.equalities, entries, signs, self._t, self._z, self._errors
         self._start(entries, signs)
@@ -162,52 +178,45 @@ class InteriorPoint:
         self._errors[:height] = problem.rows.times(self._x)
         self._gradient = problem.rows.combine(self._y)
         self._weights, self._ridge = np.zeros(len(self._x)), np.empty(height)
-        self.error = _linearise(
+        self.error, self._product, self._x_size = _linearise(
             *self._constraints,
             *(self._limits, self._x, problem.v, problem.movable),
             *(self._gradient, self._weights, self._ridge),
         )
 
-    def _direction(self, solve: Solve, wanted: Array) -> tuple[Array, float, float]:
-        """The Newton step that removes the errors and changes the products t z by `wanted`.
-
-        It fills dt and dz, and gives dx and the primal and dual step lengths.
-        """
-        rows, dx, right = self._problem.rows, -self._gradient, np.empty(len(self._y))
-        _eliminate(*self._constraints, wanted, dx, right)
-        dx *= self._weights
+    def _direction(self, solve: Solve, wanted: Array) -> tuple[float, float, float]:
+        """Fill in the Newton step that removes the errors and changes each t z by `wanted`."""
+        rows, dx, right = self._problem.rows, self._dx, np.empty(len(self._y))
+        _eliminate(*self._constraints, wanted, self._gradient, self._weights, dx, right)
         dy = solve(right + rows.times(dx))
         dx -= self._weights * rows.combine(dy)
-        return dx, *_recover(*self._constraints, wanted, dx, dy, self._dt, self._dz)
+        return _recover(*self._constraints, wanted, dx, dy, self._dt, self._dz)
 
     def _step(self) -> bool:
         """Predict and correct. It gives up where the multipliers diverge, as in an empty set."""
-        t, z, dt, dz = self._t, self._z, self._dt, self._dz
-        y_size = max(largest(self._y), self._margin)
-        if y_size > _DIVERGED:
+        t, z, y_size = self._t, self._z, max(largest(self._y), self._margin)
+        self.diverged = y_size > _DIVERGED
+        if self.diverged:
             return False
-        ridge = self._ridge + least_ridge(largest(self._x), y_size)
+        ridge = self._ridge + least_ridge(self._x_size, y_size)
         solve = self._problem.rows.gram.factor(self._weights, ridge)
         wanted = -t * z
-        dx, primal, dual = self._direction(solve, wanted)
-        if pairs := len(t) - self._problem.equalities:
-            product, reached = t.dot(z), (t + primal * dt).dot(z + dual * dz)
-            wanted += min(reached / product, 1.0) ** 3 * product / pairs - dt * dz
-            dx, primal, dual = self._direction(solve, wanted)
-        if not math.isfinite(dx.dot(dx) + dz.dot(dz)):
+        primal, dual, product = self._direction(solve, wanted)
+        if self._product > 0:
+            mean = self._product / (len(t) - self._problem.equalities)
+            wanted += min(product / self._product, 1.0) ** 3 * mean - self._dt * self._dz
+            primal, dual, product = self._direction(solve, wanted)
+        if not math.isfinite(product + self._dx.dot(self._dx)):
             return False
-        self._x += primal * dx
-        t += primal * dt
-        z += dual * dz
-        if max(primal, dual) < _JAMMED and self.error > 1e-4 and self._widenings < _MOST_WIDENINGS:
+        self._x += primal * self._dx
+        t += primal * self._dt
+        z += dual * self._dz
+        self._jams = self._jams + 1 if max(primal, dual) < _JAMMED else 0
+        if self._jams > 1 and self.error > 1e-4 and self._widenings < _MOST_WIDENINGS:
             # The answer lies farther out than the start supposed, and steps would only crawl there.
             self._widenings += 1
             self._widen(_WIDENING * max(self._margin, largest(self._x - self._problem.v)))
         return True
-
-    @property
-    def diverged(self) -> bool:
-        return largest(self._y) > _DIVERGED
 
     def advance(self, goal: float, budget: Budget) -> bool:
         """Iterate until the error is at most `goal`, and say whether it got there."""

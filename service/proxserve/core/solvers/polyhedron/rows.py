@@ -12,7 +12,7 @@ from proxserve.core.numerics.compressed import Compressed
 from proxserve.core.numerics.gram import Gram, OrthogonalGram, gram_of
 from proxserve.core.numerics.row_space import scale_rows
 
-_ALWAYS_DENSE = 8_000
+_ALWAYS_DENSE = 6_000
 _DENSE_SHARE = 0.2
 _FEW_ROWS = 64
 _MOST_CAREFUL_WORK = 1e8
