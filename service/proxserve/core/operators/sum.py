@@ -35,7 +35,7 @@ class Sum(Whole, Iterative):
     example = {
         "v": [3.0, -3.0, 0.5],
         "terms": [
-            {"function": {"operator": "l1"}, "matrix": [[1.0, -1.0, 0.0], [0.0, 1.0, -1.0]]},
+            {"function": {"operator": "huber"}, "matrix": [[1.0, -1.0, 0.0], [0.0, 1.0, -1.0]]},
             {"function": {"operator": "nonnegative"}},
         ],
     }

@@ -136,10 +136,21 @@ def test_units_change_no_verdict(method, length, row, energy):
 
 
 @pytest.mark.parametrize("length", [1e-100, 1e-20, 1e20, 1e100])
-def test_terms_with_no_scale_of_their_own(length):
-    reply = solve(term("linear", a=W), term("l2_squared", weight=1 / length), shape=[6])
+@pytest.mark.parametrize("method", ["newton", "fista", "admm"])
+def test_terms_with_no_scale_of_their_own(length, method):
+    terms = term("l2_squared", weight=1 / length), term("linear", a=W)
+    reply = solve(*terms, shape=[6], method=method, max_iterations=100)
     assert reply["converged"]
     np.testing.assert_allclose(reply["x"], -length * W, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("norm", "size"), [("l2_squared", 1e-200), ("l2", 1e-290), ("l2", 1e160), ("l2", 1e290)]
+)
+def test_the_ends_of_the_range(norm, size):
+    reply = solve(term(norm, A, -size * B))
+    assert reply["converged"]
+    np.testing.assert_allclose(reply["x"] / size, np.linalg.lstsq(A, B)[0], atol=1e-5)
 
 
 def test_rounding_in_an_affine_term_is_not_taken_for_its_scale():

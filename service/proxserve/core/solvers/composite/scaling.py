@@ -18,7 +18,8 @@ from proxserve.core.solvers.composite.problem import Block, Problem, largest, pr
 from proxserve.core.solvers.composite.terms import FlatTerm
 
 _WIDEST_EXPONENT = 1000
-_GALLOP = (4, 48, 504)  # exponents of 2; the square of the last is just in range
+_GALLOP = (4, 48, 504, 1020)  # exponents of 2
+_LEAST_VALUE = 1e-305
 
 
 def scaled(terms: Sequence[FlatTerm], x0: Array) -> Problem:
@@ -35,7 +36,8 @@ def scaled(terms: Sequence[FlatTerm], x0: Array) -> Problem:
     horizon = 300 * math.sqrt(max(map(len, rows))) * max(lengths) / length
     columns, rows = columns * length, [units * length for units in rows]
     variation = sum(map(_variation, terms, rows)) / len(x0)
-    energy = _power_of_two(variation) if variation > 0 else length
+    # Terms that slope but never vary have values that underflow.
+    energy = _power_of_two(variation) if variation > 0 or any(map(_slopes, terms)) else length
     blocks = [
         Block(term, _rescaled(term.matrix, units, columns), term.offset / units, units, energy)
         for term, units in zip(terms, rows, strict=True)
@@ -61,11 +63,19 @@ def _rescaled(matrix: Matrix | None, rows: Array, columns: Array) -> Matrix:
 def _feature(term: FlatTerm, units: Array) -> tuple[float, bool]:
     """How far from x = 0 the term changes its behaviour, or 0; and whether that is a set's wall."""
     centre = term.value(term.offset)
+    if not _LEAST_VALUE < abs(centre) < math.inf and term.offset.any() and _slopes(term):
+        # The value may be out of range, which leaves the offset as the only sign of a scale.
+        return float(np.abs(term.offset / units).mean()), False
     if math.isfinite(centre):
         return _bend(term, units, centre), Trait.SET in term.traits
     nearest = term.prox(term.offset, 0.0).x.ravel()
     distance = float(np.abs((nearest - term.offset) / units).mean())
     return distance if math.isfinite(distance) else 0.0, False
+
+
+def _slopes(term: FlatTerm) -> bool:
+    """Whether the term has a gradient at x = 0, and it is not 0."""
+    return (Trait.SMOOTH | Trait.FINITE) in term.traits and bool(term.gradient(term.offset).any())
 
 
 def _crossings(
@@ -79,17 +89,25 @@ def _crossings(
         return []
     base = max(pulls, default=1.0)
 
-    def dominant(exponent: int) -> int:
+    def variations(exponent: int) -> list[float]:
         length = np.ldexp(base, exponent)
-        return int(np.argmax([_variation(t, length * u) for t, u in zip(terms, rows, strict=True)]))
+        return [_variation(term, length * units) for term, units in zip(terms, rows, strict=True)]
 
-    first = dominant(0)
+    first = int(np.argmax(variations(0)))
     if pulls and (features[first][0] or not _falls(terms[first], base * rows[first])):
         return []
-    ways = (1,) if pulls else (-1, 1)
-    found = (_change(lambda exponent: dominant(exponent) == first, way) for way in ways)
-    lengths = (float(np.ldexp(base, exponent)) for exponent in found if exponent is not None)
-    return [length for length in lengths if length < 2.0**_WIDEST_EXPONENT]
+
+    def leads(exponent: int) -> bool:
+        found = variations(exponent)
+        return found[first] == max(found) > 0
+
+    changes = (_change(leads, way) for way in ((1,) if pulls else (-1, 1)))
+    # A term also loses the lead where its values leave the range of float64.
+    return [
+        float(np.ldexp(base, exponent))
+        for exponent in changes
+        if exponent is not None and min(variations(exponent - k)[first] for k in (-2, 2)) > 0
+    ]
 
 
 def _falls(term: FlatTerm, units: Array) -> bool:
@@ -114,8 +132,9 @@ def _bend(term: FlatTerm, units: Array, centre: float) -> float:
     if exponent is None:
         return 0.0
     # What looks like a bend may be where the values leave the range of float64.
-    second = second_difference(exponent)[0]
-    if second < 1e-305 or (Trait.FINITE in term.traits and not math.isfinite(second)):
+    second, move = second_difference(exponent)[0], np.ldexp(np.median(units), exponent)
+    overflows = Trait.FINITE in term.traits and not math.isfinite(second)
+    if overflows or second < _LEAST_VALUE or not _LEAST_VALUE < move < 1 / _LEAST_VALUE:
         return 0.0
     return math.ldexp(1.0, exponent)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import sparse
 from proxserve.core.arrays import Array, Matrix, Shape, as_matrix, fit
 from proxserve.core.function import Function, LinearMap, Prox, Term, Trait
 from proxserve.core.run import current_run
-from proxserve.errors import BadPoint, InvalidInput, located
+from proxserve.errors import BadPoint, InvalidInput, Overflow, located
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,17 @@ class FlatTerm:
         return y if self.matrix is None else np.asarray(y @ self.matrix)
 
     def value(self, u: Array) -> float:
-        with _blamed(self.index):
+        """Infinite where it is out of range, as a probe or a trial step may well be."""
+        if not np.isfinite(u).all():
+            return math.inf
+        with _blamed(self.index), suppress(Overflow):
             return float(self.function.value(self._points(u))[0])
+        return math.inf
 
     def prox(self, u: Array, step: float) -> Prox:
         with _blamed(self.index):
+            if not (math.isfinite(step) and np.isfinite(u).all()):
+                raise Overflow("its argument or step does not fit in float64; rescale the problem")
             return self.function.prox(self._points(u), step)
 
     def gradient(self, u: Array) -> Array:
