@@ -3,6 +3,7 @@
 adelie needs an older numpy, so it runs only if ADELIE_PYTHON names an interpreter that has it.
 """
 
+import contextlib
 import json
 import os
 import statistics
@@ -22,10 +23,15 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.lasso_peers import PEERS
 from benchmarks.lasso_problems import GAP, REAL, Case, cases, load, worst_gap
+from benchmarks.load import Caller
 from benchmarks.report import Options, Section, Table, Target, geometric_mean
-from benchmarks.service import Service, running_service
+from benchmarks.service import PACKED, Service, running_service
 from proxserve.core.numerics.cache import size_of
 from proxserve.schemas.validation import validate
+from proxserve.wire.decoding import decode
+from proxserve.wire.encoding import encode
+from proxserve.wire.limits import Limits
+from proxserve.wire.media import MSGPACK
 
 _LEAST_CAP, _MOST_CAP = 0.3, 4.0
 _SECONDS_OF_REPEATS = 0.3
@@ -36,15 +42,16 @@ Each problem is a lasso with an intercept, at the share of `alpha_max` shown; th
 alphas down to 0.01. Every solver runs on one thread, warm, and is timed to a relative duality gap
 of 1e-8 that the benchmark computes from its coefficients. Times are medians, in milliseconds.
 
-The peers ({versions}) run in process, on column-major data, at the loosest tolerance found to reach
-that gap. scikit-learn runs coordinate descent, on the Gram matrix where X is tall. A peer is
-stopped once a solve takes twice as long as the best peer so far, within {least:g} to {most:g} s.
-Where all are stopped, the cap stands in for the best.
+The peers run in process, on column-major data, at the loosest tolerance found to reach that gap.
+scikit-learn runs coordinate descent, on the Gram matrix where X is tall. A peer is stopped once a
+solve takes twice as long as the best peer so far, within {least:g} to {most:g} s. Where all are
+stopped, the cap stands in for the best.
 
 *New X* is proxserve in process, input checks included, with nothing kept between solves. *Stored X*
 is the server's `compute_ms`, which reuses the column statistics and layout of X but no answer.
-*Round trip* is that request as an httpx client sees it, in MessagePack. *Peak* is X plus the most
-that the solve had allocated, touched or not.
+*Round trip* is that request from the caller's arrays to the reply's, in MessagePack, through the
+standard library's HTTP client; *by httpx* is the same through httpx. *Peak* is X plus the most that
+the solve had allocated, touched or not.
 """
 
 
@@ -55,6 +62,7 @@ class _Ours:
     new: float
     stored: float
     round_trip: float
+    by_httpx: float
     x_bytes: int
     peak_bytes: int
 
@@ -93,13 +101,21 @@ def _measure(case: Case, service: Service) -> _Ours:
         with np.errstate(all="ignore"):
             return validate(route, inline).compute()
 
+    def over_http() -> Any:
+        caller.seconds(route, encode(by_reference, MSGPACK), PACKED)
+        return decode(bytes(caller.last_reply), MSGPACK, Limits())
+
     new, own_replies = _repeated(in_process)
-    round_trip, replies = _repeated(lambda: service.post(route, by_reference))
+    with contextlib.closing(Caller(service.url)) as caller:
+        round_trip, replies = _repeated(over_http)
+    by_httpx, _ = _repeated(lambda: service.post(route, by_reference))
     for reply in (own_replies[-1], replies[-1]):
         if not (gap := worst_gap(x, y, case.alphas, np.atleast_2d(reply[answer]))) <= GAP:
             raise RuntimeError(f"{case.name}: proxserve reached a gap of only {gap:.1e}")
     stored = statistics.median(reply["timings"]["compute_ms"] for reply in replies) / 1e3
-    return _Ours(new, stored, round_trip, size_of(x), size_of(x) + _peak_bytes(in_process))
+    return _Ours(
+        new, stored, round_trip, by_httpx, size_of(x), size_of(x) + _peak_bytes(in_process)
+    )
 
 
 def _time_peers(chosen: Sequence[Case]) -> tuple[dict[str, list[str | float]], list[float]]:
@@ -162,7 +178,11 @@ def run(options: Options) -> Section:
             ours = [_measure(case, service) for case in chosen]
         peers, best = _time_peers(chosen)
     rows = [
-        [case.name, 1e3 * own.new, 1e3 * own.stored, 1e3 * own.round_trip, *theirs]
+        [
+            case.name,
+            *(1e3 * t for t in (own.new, own.stored, own.round_trip, own.by_httpx)),
+            *theirs,
+        ]
         for case, own, *theirs in zip(chosen, ours, *peers.values(), strict=True)
     ]
     memory = [
@@ -171,10 +191,10 @@ def run(options: Options) -> Section:
     ]
     return Section(
         "Lasso",
-        _METHOD.format(versions=", ".join(peers), least=_LEAST_CAP, most=_MOST_CAP),
+        _METHOD.format(least=_LEAST_CAP, most=_MOST_CAP),
         _targets(chosen, ours, best),
         [
-            Table(["problem", "new X", "stored X", "round trip", *peers], rows),
+            Table(["problem", "new X", "stored X", "round trip", "by httpx", *peers], rows),
             Table(["problem", "X, MiB", "peak, MiB"], memory),
         ],
         {c.name: peer / own.stored for c, own, peer in zip(chosen, ours, best, strict=True)},

@@ -84,7 +84,7 @@ class ActiveSet:
     def _cover(self, size: int) -> None:
         known = self.size
         if size > len(self._gram):
-            capacity = min(max(2 * size, _LEAST_CAPACITY), LARGEST_GRAM)
+            capacity = min(max(3 * size // 2, _LEAST_CAPACITY), LARGEST_GRAM)
             gram = np.empty((capacity, capacity))
             gram[:known, :known] = self._gram[:known, :known]
             self._gram, self._factor = gram, self._factor.enlarged(capacity)

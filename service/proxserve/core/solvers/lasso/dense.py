@@ -10,7 +10,7 @@ from proxserve.core.numerics.kernels import F8, I8, VOID, kernel, reads, writes
 from proxserve.core.solvers.lasso.design import Statistics, doubtful, taming_factors
 from proxserve.core.solvers.lasso.penalty import L1, L2, LOWER, UPPER, coordinate_step
 
-_ROWS_IN_A_TILE = 32
+_ROWS_IN_A_TILE = 256
 
 
 @kernel(VOID(reads(F8, 2), reads(F8), reads(F8), writes(F8), writes(F8)))

@@ -13,16 +13,16 @@ from proxserve.core.solvers.lasso.factor import Factor, affords_qr
 from proxserve.core.solvers.lasso.penalty import L2, Face
 from proxserve.core.solvers.lasso.sweeps import minimise_by_sweeps
 
-# Costs are rough nanoseconds. They are counted, not timed, so that answers repeat.
+# Costs are rough nanoseconds. They are counted, not timed, so that the same request gets the same
+# answer unless its deadline is near.
 _CALL_COST = 5000
 _USUAL_PASSES = 30
 _USUAL_NEWTON_STEPS = 12
 _ALWAYS_EXACT = 64
 _MOST_PASSES = 1000
+_BRIEF_SECONDS = 0.1
 # Columns that fall short of violating by this share of the worst violation are likely to be next.
 _NEAR = 0.5
-_FEW = 8
-_BRIEF_SECONDS = 0.1
 
 
 class WorkingSet:
@@ -82,8 +82,9 @@ class WorkingSet:
         entering = (violations > floor).nonzero()[0]
         outside = len(entering)
         self.left_out = outside > batch
+        # With room to spare, those likely to be next may save an iteration.
         if 0 < outside < batch or worst <= floor:
-            batch = min(batch, 2 * outside + _FEW)
+            batch = min(batch, 2 * outside + self._first_batch // 4)
             entering = (violations >= -_NEAR * abs(worst)).nonzero()[0]
         if len(entering) > batch:
             entering = entering[violations[entering].argpartition(-batch)[-batch:]]
