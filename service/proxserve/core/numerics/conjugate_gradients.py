@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxserve.core.arrays import Array
-from proxserve.core.numerics.norms import norms
+from proxserve.core.numerics.norms import norm
 from proxserve.core.run import Report, Stopped, current_run
 
 # One pass of the recurrence drifts from the true residual once it has gained this much.
@@ -38,13 +38,13 @@ def conjugate_gradients(
     `apply` multiplies an array shaped like `rhs` by M. `diagonal`, M's own or any positive
     estimate of it, preconditions.
     """
-    target = tol * _norm(rhs)
+    target = tol * norm(rhs)
     scaling = 1.0 if diagonal is None else diagonal.min() ** 0.5 * diagonal.max() ** 0.5 / diagonal
     if start is None or not rhs.any():
         x, residual = np.zeros(rhs.shape), rhs
     else:
         x, residual = start, rhs - apply(start)
-    size, previous = _norm(residual), math.inf
+    size, previous = norm(residual), math.inf
     iterations, indefinite = 0, False
 
     def ended(stopped: Stopped) -> Solution:
@@ -66,7 +66,7 @@ def conjugate_gradients(
         )
         x, iterations = x + size * move, iterations + taken
         residual = rhs - apply(x)
-        size, previous = _norm(residual), size
+        size, previous = norm(residual), size
     return ended("converged")
 
 
@@ -97,7 +97,3 @@ def _descend(
         direction *= product / before
         direction += scaled
     return move, limit, False
-
-
-def _norm(x: Array) -> float:
-    return float(norms(x[np.newaxis])[0])

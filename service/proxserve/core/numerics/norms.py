@@ -59,6 +59,11 @@ def norms(x: Array) -> Array:
     return _norms_of_difference(flat, flat, 0.0)
 
 
+def norm(x: Array) -> float:
+    """The Euclidean norm of one point."""
+    return float(norms(x[np.newaxis])[0])
+
+
 def distances(x: Array, y: Array) -> Array:
     """The norm of each x - y, with no temporary array."""
     if x.shape != y.shape or x.dtype != y.dtype:

@@ -11,7 +11,7 @@ from scipy import sparse
 from proxserve.core.arrays import Array, Shape
 from proxserve.core.function import Function
 from proxserve.core.numerics.groups import Labelled, Polar
-from proxserve.core.numerics.norms import norms
+from proxserve.core.numerics.norms import norm
 from proxserve.core.numerics.spectra import EPSILON
 from proxserve.errors import Overflow
 
@@ -19,10 +19,6 @@ _ROUNDING = 8 * EPSILON
 _CANCELLATION = 1e-9
 # Rounding can tilt a point of a curved cone by the square root of the precision.
 _MARGIN = 1e-7
-
-
-def norm(x: Array) -> float:
-    return float(norms(x[np.newaxis])[0])
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,9 @@ from scipy import sparse
 from proxserve.core.arrays import Array
 from proxserve.core.function import LinearMap
 from proxserve.core.numerics.conjugate_gradients import conjugate_gradients
+from proxserve.core.numerics.norms import norm
 from proxserve.core.run import Report, Stopped, current_run
-from proxserve.core.solvers.conic.problem import Candidate, ConicProblem, norm
+from proxserve.core.solvers.conic.problem import Candidate, ConicProblem
 
 _INTERIOR_TOLERANCE = 1e-11
 _MOST_INTERIOR_STEPS = 200
