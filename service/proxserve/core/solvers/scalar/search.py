@@ -8,13 +8,13 @@ import numpy as np
 
 from proxserve.core.arrays import Array, Indices, Mask
 from proxserve.core.numerics.roots import RootSearch, midpoint
+from proxserve.core.numerics.spectra import EPSILON
 from proxserve.core.run import Stopped, current_run
 from proxserve.core.solvers.scalar.survey import Survey
 from proxserve.core.solvers.scalar.tree import WIDE
 
 Method = Literal["newton", "localization"]
 
-_EPS = float(np.finfo(np.float64).eps)
 # Entries searched together: they stay in the cache, and the deadline is seen often.
 _BLOCK = 8192
 
@@ -120,7 +120,7 @@ class Search:
 
     def _is_root(self, x: Array, v: Array, t: Array, lower: Array, upper: Array) -> Mask:
         """Whether subgradients to either side of x show that the root is within the tolerance."""
-        reach = max(self.tolerance, 2 * _EPS) * np.maximum(np.abs(x), np.abs(v))
+        reach = max(self.tolerance, 2 * EPSILON) * np.maximum(np.abs(x), np.abs(v))
         before, after = np.maximum(x - reach, lower), np.minimum(x + reach, upper)
         slope = self.survey.formula.slope
         falls = (before == lower) | (before - v + t * slope(before, -1.0) <= 0)

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask
+from proxserve.core.numerics.spectra import EPSILON
 from proxserve.core.solvers.scalar import grid
 from proxserve.core.solvers.scalar.formula import Formula
 from proxserve.core.solvers.scalar.tree import OPERATIONS, Node, Program
 from proxserve.errors import InvalidInput
-
-_EPS = float(np.finfo(np.float64).eps)
 
 _FAULTS = {
     "log": "it takes the logarithm of a number that is not positive",
@@ -149,7 +148,7 @@ def _rounding_errors(program: Program, points: Array) -> list[Array]:
             if not node.operands:
                 continue
             operands, exact = [values[operand] for operand in node.operands], values[node]
-            error = 4 * _EPS * np.abs(exact)
+            error = 4 * EPSILON * np.abs(exact)
             for i, operand in enumerate(node.operands):
                 if operand in errors:
                     moved = operands[i] + np.multiply.outer([-1, 1], errors[operand])

@@ -14,6 +14,16 @@ WIDE: Any = np.longdouble
 _MOST_NUMBERS = 2**21
 
 
+def _power(a: Array, b: Array) -> Array:
+    """Products and a root give the usual exponents, several times faster than the library."""
+    if np.ndim(b) or not (abs(b) <= 8 and b % 0.5 == 0):
+        return np.asarray(np.power(a, b))
+    result = np.sqrt(a) if b % 1 else np.ones_like(a)
+    for _ in range(int(abs(b))):
+        result = result * a
+    return result if b >= 0 else 1 / result
+
+
 def _log_cosh(a: Array) -> Array:
     near_zero = np.log1p(2 * np.sinh(a / 2) ** 2)
     far = np.logaddexp(a, -a) - np.log(WIDE(2))
@@ -34,7 +44,7 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
     "-": np.subtract,
     "*": np.multiply,
     "/": np.divide,
-    "^": np.power,
+    "^": _power,
     "negative": np.negative,
     "abs": np.abs,
     "exp": np.exp,
