@@ -165,3 +165,23 @@ def test_bad_input_names_its_field(name, v, parameters, field):
 def test_no_wide_matrix_has_orthonormal_columns():
     with pytest.raises(EmptySet):
         prox("stiefel", WIDE)
+
+
+@pytest.mark.parametrize(
+    ("g", "diagonal"),
+    [
+        ({"operator": "l1", "weight": [1, 1]}, [2, 0]),
+        ({"operator": "box", "lower": [0, 0], "upper": [2, 2]}, [2, 1]),
+        ({"operator": "l2_ball", "center": [1, 1]}, [2, 1]),
+        ({"operator": "linear", "a": [2, 2]}, [1, -1]),
+        ({"operator": "add_linear", "a": [1, 1], "function": {"operator": "l1"}}, [1, 0]),
+        ({"operator": "precompose", "shift": [1, 1], "function": {"operator": "l1"}}, [2, 0]),
+    ],
+)
+def test_equal_parameters_written_out_keep_a_function_symmetric(g, diagonal):
+    assert_allclose(prox("eigenvalues", np.diag([3, 1]), function=g)["x"], np.diag(diagonal))
+
+
+def test_singular_values_of_a_complex_matrix():
+    x = prox("singular_values", np.diag([3 + 4j, 0.5j]), function={"operator": "huber"})["x"]
+    assert_allclose(x, np.diag([2.4 + 3.2j, 0.25j]))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from proxserve.errors import InvalidInput, Overflow
-from tests.support import agrees_with_cvxpy, prox
+from tests.support import agrees_with_cvxpy, evaluate, prox
 
 V = np.array([3.0, -2.0, 0.0, 2.5, -2.5, 2.5])
 WEIGHTS = np.array([2.0, 1.5, 1.5, 0.4, 0.1, 0.0])
@@ -17,6 +17,7 @@ WEIGHTS = np.array([2.0, 1.5, 1.5, 0.4, 0.1, 0.0])
         ("log_sum_exp", cp.log_sum_exp, {}),
         ("sum_largest", lambda x: cp.sum_largest(x, 2), {"k": 2}),
         ("sum_largest", cp.sum, {"k": 6}),
+        ("sum_largest", cp.sum, {"k": 7}),
         ("slope", lambda x: cp.dotsort(cp.abs(x), WEIGHTS), {"weights": WEIGHTS}),
         ("slope", lambda x: 0.7 * cp.norm1(x), {"weights": 0.7}),
     ],
@@ -58,7 +59,7 @@ def test_a_step_times_weight_past_the_range_is_an_overflow(name, fields):
 @pytest.mark.parametrize(
     ("name", "fields", "path"),
     [
-        ("sum_largest", {"k": 7}, ("k",)),
+        ("sum_largest", {"k": -1}, ("k",)),
         ("slope", {"weights": [3, 2, 1]}, ("weights",)),
         ("slope", {"weights": [3, 2, 2.5, 1, 1, 1]}, ("weights", 2)),
         ("slope", {"weights": [3, 2, 1, 0, 0, -1]}, ("weights", 5)),
@@ -68,3 +69,7 @@ def test_bad_input(name, fields, path):
     with pytest.raises(InvalidInput) as caught:
         prox(name, V, **fields)
     assert caught.value.path == path
+
+
+def test_more_entries_than_there_are_is_all_of_them():
+    assert evaluate("sum_largest", [3.0, -1.0], k=5) == 2

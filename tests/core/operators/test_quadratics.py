@@ -221,3 +221,7 @@ def test_bad_input_names_its_field(name, parameters, field):
     with pytest.raises(InvalidInput) as refusal:
         prox(name, V, **parameters)
     assert refusal.value.path == (field,)
+
+
+def test_an_empty_linear_term_is_absent():
+    assert_allclose(prox("quadratic", [3.0, 4.0], A=np.diag([2, 3]), b=[])["x"], [1, 1])

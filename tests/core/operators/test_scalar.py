@@ -185,3 +185,16 @@ def test_stops_where_it_is_told_to():
 def test_traits_are_those_that_are_certain(fields, traits):
     f = parse_function({"operator": "scalar", **fields})
     assert f.traits & (Trait.EVEN | Trait.SMOOTH | Trait.FINITE) == traits
+
+
+@pytest.mark.parametrize("p", [-8, -2.5, -1, 1.5, 4, 7.5, 8.5])
+def test_powers_meet_their_optimality_condition(p):
+    x = np.array([0.25, 1.0, 4.0])
+    found = prox("scalar", x + p * x ** (p - 1), expression=f"x^{p}", lower=0)
+    np.testing.assert_allclose(found["x"], x, rtol=1e-14)
+    assert found["value"] == pytest.approx((x**p).sum(), rel=1e-13)
+
+
+def test_each_entry_may_have_its_own_scale():
+    g = {"operator": "scalar", "expression": "abs(x)"}
+    np.testing.assert_allclose(prox("precompose", [3, 3], function=g, scale=[1, -2])["x"], [2, 1])

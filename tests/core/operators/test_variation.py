@@ -128,3 +128,19 @@ def test_bad_input_names_its_field(name, v, parameters, field):
     with pytest.raises(InvalidInput) as refusal:
         prox(name, v, **parameters)
     assert refusal.value.path == (field,)
+
+
+@pytest.mark.parametrize("step", [0.01, 30.0, 1300.0, 1e4])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_sorted_entries(sign, step):
+    v = sign * np.sort([NOISY, 2 * NOISY.round(1)])
+    for point, x in zip(v, prox("tv1d", v, step=step, batch=True)["x"], strict=True):
+        assert_optimal(point, x, step)
+
+
+def test_one_entry_has_no_edges():
+    assert_array_equal(prox("tv1d", [3.0], edge_weights=[])["x"], [3])
+
+
+def test_a_zero_weight_stays_zero_at_any_step():
+    assert_allclose(prox("fused_lasso", [3.0, 1.0], l1=0, step=1e300, weight=1e300)["x"], [2, 2])

@@ -24,6 +24,12 @@ def _pool(y: Array, means: Array, sizes: Indices) -> int:
     return pools
 
 
+def run_means(d: Array, starts: Indices) -> Array:
+    """Each entry's mean over its run, given the flat positions at which runs start."""
+    lengths = np.diff(starts, append=d.size)
+    return np.repeat(np.add.reduceat(d.ravel(), starts) / lengths, lengths).reshape(d.shape)
+
+
 class Isotonic:
     """The nearest non-decreasing rows to those of y. Equal neighbours are not pooled."""
 
@@ -35,5 +41,4 @@ class Isotonic:
 
     def derivative(self, d: Array) -> Array:
         """Average d over each pool."""
-        totals = np.add.reduceat(d.ravel(), np.cumsum(self._sizes) - self._sizes)
-        return np.repeat(totals / self._sizes, self._sizes).reshape(d.shape)
+        return run_means(d, np.cumsum(self._sizes) - self._sizes)

@@ -9,9 +9,10 @@ import math
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Indices, Mask
+from proxserve.core.arrays import Array, Indices
 from proxserve.core.numerics.kernels import F8, I8, VOID, kernel, reads, writes
 from proxserve.core.numerics.norms import norms
+from proxserve.core.numerics.selection import simplex_threshold
 
 # Entries and weights are kept below these, so that no sum overflows.
 _LARGEST_ENTRY, _LARGEST_WEIGHT = 2.0**900, 2.0**1000
@@ -132,19 +133,19 @@ def denoise(v: Array, weights: Array) -> Array:
         huge = (norms(v) > _LARGEST_ENTRY)[:, np.newaxis]
         shrunk = denoise(v * shrink, weights * shrink) / shrink
         return np.where(huge, shrunk, denoise(np.where(huge, 0.0, v), weights))
-    v, n = np.ascontiguousarray(v), v.shape[1]
+    v, n, is_one_weight = np.ascontiguousarray(v), v.shape[1], weights.ndim == 0
     weights = np.broadcast_to(np.minimum(weights, _LARGEST_WEIGHT), n - 1)
     x, settled, carried = np.empty(v.shape), np.empty(len(v), np.int64), np.empty(len(v))
     _scan(v, weights, x, settled, carried)
-    if (unfinished := np.flatnonzero(settled < n)).size:
-        hulls = np.empty(8 * n)
-        for point in unfinished:
-            _pull(v[point], weights, settled[point], carried[point], x[point], hulls)
+    if (settled == n).all():
+        return x
+    if is_one_weight and ((v[:, 1:] >= v[:, :-1]).all() or (v[:, 1:] <= v[:, :-1]).all()):
+        # The variation of sorted entries is the greatest less the least, so only the ends move.
+        top = simplex_threshold(v, weights[0]).level
+        bottom = -simplex_threshold(-v, weights[0]).level
+        if (bottom < top).all():
+            return np.clip(v, bottom[:, np.newaxis], top[:, np.newaxis], out=x)
+    hulls = np.empty(8 * n)
+    for point in np.flatnonzero(settled < n):
+        _pull(v[point], weights, settled[point], carried[point], x[point], hulls)
     return x
-
-
-def run_means(d: Array, joined: Mask) -> Array:
-    """Each entry's mean over its run, where `joined` says which edges of a row lie within runs."""
-    starts = np.flatnonzero(np.pad(~joined, ((0, 0), (1, 0)), constant_values=True))
-    lengths = np.diff(starts, append=d.size)
-    return np.repeat(np.add.reduceat(d.ravel(), starts) / lengths, lengths).reshape(d.shape)

@@ -6,9 +6,10 @@ from proxserve.core.arrays import Array, Shape, fit, per_point
 from proxserve.core.bases import Whole
 from proxserve.core.fields import Number, Numbers, param
 from proxserve.core.function import LinearMap, Prox, Trait
-from proxserve.core.numerics.norms import dots, norms
+from proxserve.core.numerics.norms import dots, norm
+from proxserve.core.operators.traits import DIRECT_CONVEX, is_uniform
 
-_TRAITS = Trait.CONVEX | Trait.FINITE | Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
+_TRAITS = DIRECT_CONVEX | Trait.FINITE
 
 
 class Constant(Whole):
@@ -43,7 +44,7 @@ class _OfForm(Whole):
 
     @property
     def traits(self) -> Trait:
-        return self.base_traits | (Trait.SYMMETRIC if self.a.size == 1 else Trait.NONE)
+        return self.base_traits | (Trait.SYMMETRIC if is_uniform(self.a) else Trait.NONE)
 
     def check(self, shape: Shape) -> None:
         fit(self.a, shape, "a")
@@ -90,7 +91,7 @@ class AbsLinear(_OfForm):
 
     def unit_prox(self, v: Array, t: float) -> Prox:
         a = self._coefficients(v)
-        length = norms(a[np.newaxis])[0]
+        length = norm(a)
         if length == 0:
             return Prox(v.copy(), lambda: self.unit_value(v), np.copy)
         normal, reach = a / length, t * length

@@ -12,6 +12,7 @@ from proxserve.core.fields import Numbers, param
 from proxserve.core.function import LinearMap, Prox, Trait
 from proxserve.core.numerics.norms import norms
 from proxserve.core.numerics.spectra import rounding
+from proxserve.core.operators.traits import DIRECT_CONVEX
 from proxserve.core.solvers.quadratic.ridge import damping, half_squares
 from proxserve.errors import InvalidInput
 
@@ -23,9 +24,7 @@ class Deconvolution(Whole):
     family = "Linear and quadratic"
     formula = "norm(kernel * x - b)^2 / 2"
     example = {"v": [0.0, 0.0, 0.0, 0.0], "kernel": [0.75, 0.25], "b": [0.0, 3.0, 1.0, 0.0]}
-    base_traits = (
-        Trait.CONVEX | Trait.FINITE | Trait.SMOOTH | Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
-    )
+    base_traits = DIRECT_CONVEX | Trait.FINITE | Trait.SMOOTH
 
     kernel: Numbers = param("Its first entry is lag 0. It is padded with zeros to the point.")
     b: Numbers = param("The observation, shaped like the point.")

@@ -11,11 +11,13 @@ from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.groups import Groups, Polar
 from proxserve.core.numerics.norms import norms, sums
 from proxserve.core.numerics.selection import capped_threshold
+from proxserve.core.operators.entrywise.thresholds import soft_threshold
 from proxserve.core.operators.grouped import Grouped
 from proxserve.core.operators.sets.simplices import l1_ball_derivative
+from proxserve.core.operators.traits import DIRECT_CONVEX
 from proxserve.errors import InvalidInput
 
-_NORM = Trait.CONVEX | Trait.FINITE | Trait.EVEN | Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
+_NORM = DIRECT_CONVEX | Trait.FINITE | Trait.EVEN
 
 
 def shrink_groups(polar: Polar, t: float, weights: Array | float = 1.0) -> Prox:
@@ -133,7 +135,7 @@ class SparseGroup(Grouped, Whole):
 
     def unit_prox(self, v: Array, t: float) -> Prox:
         cut = t * self.l1 if self.l1 else 0.0
-        sparse = v - np.clip(v, -cut, cut)
+        sparse = soft_threshold(v, cut)
         shrunk = shrink_groups(Polar(sparse, self.partition(v.shape[1:])), t, self.l2)
 
         def derivative(d: Array) -> Array:

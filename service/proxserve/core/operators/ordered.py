@@ -17,14 +17,13 @@ from proxserve.core.numerics.roots import increasing_root
 from proxserve.core.numerics.selection import simplex_threshold
 from proxserve.core.numerics.spectra import EPSILON
 from proxserve.core.operators.sets.simplices import simplex_derivative
+from proxserve.core.operators.traits import DIRECT_CONVEX
 from proxserve.errors import InvalidInput, Overflow
 
 
 class _Symmetric(Whole):
     family = "Norms"
-    base_traits = (
-        Trait.CONVEX | Trait.FINITE | Trait.SYMMETRIC | Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
-    )
+    base_traits = DIRECT_CONVEX | Trait.FINITE | Trait.SYMMETRIC
 
 
 class Max(_Symmetric):
@@ -136,17 +135,14 @@ class SumLargest(_Symmetric):
     formula = "sum of the k largest entries of x"
     example = {"v": [5.0, 4.0, 3.5, 0.0], "k": 2}
 
-    k: Count = param("How many entries to add up.")
-
-    def check(self, shape: Shape) -> None:
-        if self.k > (size := math.prod(shape)):
-            raise InvalidInput(f"is {self.k}, but the point has {size} entries", "k")
+    k: Count = param("How many entries to add up: all of them, if there are fewer.")
 
     def unit_value(self, x: Array) -> Array:
-        return sums(np.partition(rows(x), -self.k, axis=1)[:, x[0].size - self.k :])
+        k = min(self.k, x[0].size)
+        return sums(np.partition(rows(x), -k, axis=1)[:, x[0].size - k :])
 
     def unit_prox(self, v: Array, t: float) -> Prox:
-        return _sorted_prox(v, np.repeat([0.0, 1.0], [v[0].size - self.k, self.k]), t)
+        return _sorted_prox(v, 1.0 * (np.arange(v[0].size) >= v[0].size - self.k), t)
 
 
 class Slope(_Symmetric):

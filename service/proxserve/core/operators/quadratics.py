@@ -10,9 +10,10 @@ from pydantic import field_validator
 
 from proxserve.core.arrays import Array, Matrix, Shape, as_matrix, fit, rows
 from proxserve.core.bases import Whole
-from proxserve.core.fields import MatrixLike, Number, OptionalNumbers, Vector, param
+from proxserve.core.fields import MatrixLike, Number, OptionalNumbers, OptionalVector, Vector, param
 from proxserve.core.function import Iterative, LinearMap, Prox, Trait
 from proxserve.core.numerics.norms import norms
+from proxserve.core.operators.traits import DIRECT_CONVEX
 from proxserve.core.run import current_run
 from proxserve.core.solvers.quadratic.base import MatrixProblem
 from proxserve.core.solvers.quadratic.forms import QuadraticForm
@@ -21,7 +22,6 @@ from proxserve.core.solvers.quadratic.systems import Start
 from proxserve.errors import InvalidInput
 
 _SMOOTH = Trait.FINITE | Trait.SMOOTH
-_DIRECT = Trait.DERIVATIVE | Trait.EXACT
 # A dense decomposition of more entries than this takes over a few milliseconds.
 _LIGHT_ENTRIES = 2048
 
@@ -35,25 +35,20 @@ def square(matrix: Matrix) -> Matrix:
     return matrix
 
 
-def require_columns(matrix: Matrix, shape: Shape) -> None:
-    if matrix.shape[1] != math.prod(shape):
-        sizes = f"{matrix.shape[1]} columns, but the point has {math.prod(shape)} entries"
-        raise InvalidInput(f"has {sizes}", "A")
-
-
 def size_traits(matrix: Matrix) -> Trait:
     return Trait.LIGHT if math.prod(matrix.shape) <= _LIGHT_ENTRIES else Trait.NONE
 
 
 def solver_traits(problem: MatrixProblem) -> Trait:
-    return Trait.NONE if problem.iterates else _DIRECT | size_traits(problem.matrix)
+    direct = Trait.DERIVATIVE | Trait.EXACT | size_traits(problem.matrix)
+    return Trait.NONE if problem.iterates else direct
 
 
 class _Solved(Whole, Iterative):
     """A function of the flattened point, whose prox comes from a `MatrixProblem`."""
 
     family = "Linear and quadratic"
-    base_traits = _SMOOTH | Trait.CONVEX | _DIRECT | Trait.LIGHT
+    base_traits = DIRECT_CONVEX | _SMOOTH
 
     warm_start: OptionalNumbers = param("An earlier `x`, for conjugate gradients.", None)
 
@@ -70,7 +65,7 @@ class _Solved(Whole, Iterative):
         self.check_batch((1, *shape))
 
     def check_batch(self, shape: Shape) -> None:
-        require_columns(self.problem.matrix, shape[1:])
+        as_matrix(self.problem.matrix, "A", width=math.prod(shape[1:]))
         self._guesses(shape)
 
     def _guesses(self, shape: Shape) -> list[Array]:
@@ -102,7 +97,7 @@ class Quadratic(_Solved):
     example = {"v": [4.0, 7.0], "A": [[2.0, 0.0], [0.0, 4.0]], "b": [1.0, 2.0]}
 
     A: MatrixLike = param("Square, dense or sparse. Its symmetric part counts.")
-    b: Vector = param("The linear term.", 0.0)
+    b: OptionalVector = param("The linear term.", 0.0)
     c: Number = param("The constant term.", 0.0)
 
     _square = field_validator("A")(square)
@@ -113,7 +108,7 @@ class Quadratic(_Solved):
 
     @cached_property
     def offset(self) -> Array:
-        return fit(self.b, self.A.shape[:1], "b")[np.newaxis]
+        return fit(np.zeros(1) if self.b is None else self.b, self.A.shape[:1], "b")[np.newaxis]
 
     @cached_property
     def traits(self) -> Trait:

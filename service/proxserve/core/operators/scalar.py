@@ -9,9 +9,9 @@ from pydantic import AfterValidator
 from proxserve.core.arrays import Array, Shape, rows
 from proxserve.core.fields import Lower, NonNegativeNumbers, Unboxed, Upper, param
 from proxserve.core.function import Iterative, LinearMap, Prox, Trait
+from proxserve.core.numerics.bounds import require_box
 from proxserve.core.numerics.norms import sums
 from proxserve.core.operators.entrywise.base import Broadcasting, everywhere
-from proxserve.core.operators.sets.boxes import require_nonempty
 from proxserve.core.run import Report
 from proxserve.core.solvers.scalar.formula import Formula
 from proxserve.core.solvers.scalar.parser import FUNCTIONS, parse
@@ -79,7 +79,7 @@ class Scalar(Iterative, Broadcasting):
 
     def check(self, shape: Shape) -> None:
         super().check(shape)
-        require_nonempty(self.lower, self.upper)
+        require_box(*np.broadcast_arrays(self.lower, self.upper))
         self.survey()
 
     def value(self, x: Array) -> Array:

@@ -84,7 +84,7 @@ def test_an_inner_weight_of_zero_leaves_the_support_of_the_domain():
 
 def test_a_value_without_a_formula_is_refused():
     with pytest.raises(InvalidInput, match="no formula") as refusal:
-        evaluate("conjugate", [1.0, 0.0], function={"operator": "quadratic", "A": [[1, 0], [0, 0]]})
+        evaluate("conjugate", [1.0, 0.0], function={"operator": "scalar", "expression": "x^4"})
     assert refusal.value.path == ("function", "function")
 
 
@@ -96,3 +96,56 @@ def test_the_conjugate_of_a_norm_is_a_set():
 def test_the_dual_of_the_semidefinite_cone_leaves_the_skew_part():
     x = prox("dual_cone", [[-1.0, 2.0], [-2.0, 3.0]], function={"operator": "psd_cone"})["x"]
     np.testing.assert_allclose(x, [[0, 2], [-2, 3]], atol=1e-14)
+
+
+def test_the_prox_needs_no_formula():
+    g = {
+        "operator": "distance",
+        "function": {"operator": "epigraph", "function": {"operator": "huber"}},
+    }
+    # The nearest point to (-3, 0) is the origin, three steps away.
+    reply = prox("conjugate", [-3.0, 0.0], function=g)
+    np.testing.assert_allclose([*reply["x"], reply["value"]], [-1, 0, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [1e-100, 1.0, 1e100])
+@pytest.mark.parametrize(
+    ("g", "scaled", "y", "value", "unbounded"),
+    [
+        ({"operator": "affine_set", "A": [[1, 2]]}, {"b": [3]}, [2, 4], 6, [2, 3]),
+        ({"operator": "polyhedron", "C": [[1, 2], [3, 1]]}, {"d": [4, 7]}, [4, 3], 11, [1, 0]),
+        (
+            {"operator": "polyhedron", "C": [[1, 1]], "lower": [0, -np.inf]},
+            {"d": [2]},
+            [0, 1],
+            2,
+            [1, 0],
+        ),
+        (
+            {"operator": "box_section", "a": [1, -1], "lower": 0, "upper": None},
+            {"b": 2},
+            [1, -3],
+            2,
+            [1, 0],
+        ),
+        ({"operator": "ellipsoid", "A": [[1, 1], [1, 1]]}, {}, [3, 3], 3, [1, 0]),
+    ],
+)
+def test_the_support_of_a_set(g, scaled, y, value, unbounded, size):
+    g = g | {name: np.multiply(entries, size) for name, entries in scaled.items()}
+    y = np.multiply(y, 1 if scaled else size)
+    assert evaluate("conjugate", y, function=g) == pytest.approx(value * size, rel=1e-9, abs=0)
+    assert evaluate("conjugate", unbounded, function=g) == np.inf
+
+
+@pytest.mark.parametrize(
+    ("g", "y", "value"),
+    [
+        # With s = sum(x), these maximise 4 s - s^2 + 1 and 4 s - ((s - 1)^2 + (s - 3)^2) / 2.
+        ({"operator": "quadratic", "A": [[2, 2], [2, 2]], "b": [1, 0], "c": -1}, [5, 4], 5),
+        ({"operator": "least_squares", "A": [[1, 1], [1, 1]], "b": [1, 3]}, [4, 4], 11),
+    ],
+)
+def test_a_singular_quadratic_is_finite_on_a_line(g, y, value):
+    assert evaluate("conjugate", y, function=g) == pytest.approx(value)
+    assert evaluate("conjugate", np.add(y, [1e-6, 0]), function=g) == np.inf

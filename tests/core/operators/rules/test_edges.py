@@ -41,7 +41,7 @@ def point(*p):
         ("separable_sum", {"functions": [L1, L1], "sizes": [1, 2]}, ("sizes",), "add up to 3"),
         ("separable_sum", {"functions": [L1], "sizes": [1, 1]}, ("sizes",), "1 functions"),
         ("separable_sum", {"functions": [L1, L1], "sizes": [2, 0]}, ("sizes", 1), "at least 1"),
-        ("minimum", {"functions": []}, ("functions",), "at least one"),
+        ("minimum", {"functions": []}, ("functions",), "at least 1"),
         ("minimum", {"functions": [L1, MISFIT]}, ("functions", 1, "weight"), "broadcast"),
     ],
 )

@@ -33,17 +33,17 @@ def test_membership_is_exact():
 
 
 @pytest.mark.parametrize(
-    ("bounds", "path"),
+    ("bounds", "words"),
     [
-        ({"lower": [0, 2], "upper": 1}, ("lower", 1)),
-        ({"lower": np.inf}, ("lower",)),
-        ({"upper": [1, -np.inf]}, ("lower",)),
+        ({"lower": [0, 2], "upper": 1}, "upper = 1 at index 1"),
+        ({"lower": np.inf}, "lower = inf"),
+        ({"upper": [1, -np.inf]}, "upper = -inf at index 1"),
     ],
 )
-def test_an_empty_box_is_refused(bounds, path):
-    with pytest.raises(EmptySet) as refusal:
+def test_an_empty_box_is_refused(bounds, words):
+    with pytest.raises(EmptySet, match=words) as refusal:
         prox("box", [0, 0], **bounds)
-    assert refusal.value.path == path
+    assert refusal.value.path == ("lower",)
 
 
 def test_bounds_that_do_not_fit_each_other_are_refused():

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from proxserve.errors import InvalidInput
+from proxserve.errors import EmptySet, InvalidInput
 from tests.support import evaluate, prox
 
 POINTS = np.array(list(itertools.product([-1.0, 0.0, 0.5, 1.0], repeat=4)))
@@ -55,8 +55,14 @@ def test_the_smallest_entry_counts():
     assert evaluate("sparse_simplex", [0.3, 0.0, 0.8], k=2) == np.inf
 
 
-@pytest.mark.parametrize(("name", "k"), [("l0_ball", -1), ("l0_ball", 1.5), ("sparse_simplex", 0)])
+@pytest.mark.parametrize(("name", "k"), [("l0_ball", -1), ("l0_ball", 1.5), ("sparse_simplex", -1)])
 def test_bad_k(name, k):
     with pytest.raises(InvalidInput) as caught:
         prox(name, [1.0, 2.0], k=k)
     assert caught.value.path == ("k",)
+
+
+def test_no_entries_add_up_to_zero_alone():
+    assert prox("sparse_simplex", [1.0, 2.0], k=0, total=0)["x"].tolist() == [0, 0]
+    with pytest.raises(EmptySet):
+        prox("sparse_simplex", [1.0, 2.0], k=0)

@@ -6,7 +6,6 @@ steps leaves that range it runs again in `np.longdouble`, whose exponent reaches
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cache
 from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -15,12 +14,12 @@ from proxserve.core.arrays import Array, Mask, Shape, broadcasts
 from proxserve.core.fields import NonNegativeNumbers, Numbers, Range, param
 from proxserve.core.function import Function, LinearMap, Prox, Trait
 from proxserve.core.numerics.norms import sums
+from proxserve.core.operators.traits import DIRECT_CONVEX, is_uniform
 from proxserve.errors import InvalidInput
 
 Result = TypeVar("Result")
 
-DIRECT = Trait.ENTRYWISE | Trait.EXACT | Trait.LIGHT
-CONVEX = DIRECT | Trait.CONVEX | Trait.DERIVATIVE
+CONVEX = DIRECT_CONVEX | Trait.ENTRYWISE
 
 Exponents = Annotated[Numbers, Range(above=0, at_most=1e15)]
 """Beyond the limit, one rounding of x would change x^p beyond recognition."""
@@ -58,12 +57,6 @@ def along(v: Array, sizes: Array) -> Array:
     return np.copysign(sizes, v) + 0.0
 
 
-@cache
-def _symmetric(traits: Trait) -> Trait:
-    # Combining flags is slow, and every request asks for the traits several times.
-    return traits | Trait.SYMMETRIC
-
-
 class Broadcasting(Function):
     """A function that treats each entry alone. Its array parameters broadcast to the point."""
 
@@ -81,9 +74,9 @@ class Broadcasting(Function):
     @property
     def traits(self) -> Trait:
         for array in vars(self).values():
-            if isinstance(array, np.ndarray) and array.size > 1:
+            if isinstance(array, np.ndarray) and not is_uniform(array):
                 return self.base_traits
-        return _symmetric(self.base_traits)
+        return self.base_traits | Trait.SYMMETRIC
 
     def check(self, shape: Shape) -> None:
         for name, array in vars(self).items():

@@ -8,14 +8,9 @@ import numpy as np
 from proxserve.core.arrays import Array, Mask
 from proxserve.core.fields import NonNegativeNumbers, Numbers, PositiveNumbers, Range, param
 from proxserve.core.function import Trait
-from proxserve.core.operators.entrywise.base import (
-    DIRECT,
-    Entrywise,
-    along,
-    is_extended,
-    magnitudes,
-)
+from proxserve.core.operators.entrywise.base import Entrywise, along, is_extended, magnitudes
 from proxserve.core.operators.entrywise.fused import Fused, entry_formula, sweep_kernel
+from proxserve.core.operators.traits import DIRECT
 
 # Rounding in float64 could decide a contest that is closer than this.
 _CLOSE_CALL = 1e-13
@@ -36,7 +31,7 @@ class Contest(NamedTuple):
 class Jumping(Entrywise):
     """An even penalty whose prox objective has at most two local minimisers."""
 
-    base_traits = DIRECT | Trait.FINITE | Trait.EVEN
+    base_traits = DIRECT | Trait.ENTRYWISE | Trait.FINITE | Trait.EVEN
 
     @abstractmethod
     def contest(self, v: Array, t: Array) -> Contest:

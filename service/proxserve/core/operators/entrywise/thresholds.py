@@ -14,7 +14,7 @@ _PENALTY = CONVEX | Trait.FINITE | Trait.EVEN
 
 
 @entry_formula
-def soft_threshold(v: Array, t: Array) -> Array:
+def soft_threshold(v: Array, t: Array | float) -> Array:
     return v - np.minimum(np.maximum(v, -t), t)
 
 

@@ -18,9 +18,7 @@ from proxserve.core.operators.matrices.lifting import (
     as_matrices,
 )
 from proxserve.core.operators.norms import Linf
-
-_DIRECT = Trait.EXACT | Trait.LIGHT
-_CONVEX = _DIRECT | Trait.CONVEX | Trait.DERIVATIVE
+from proxserve.core.operators.traits import DIRECT, DIRECT_CONVEX
 
 
 class _Lifted(Whole):
@@ -47,7 +45,7 @@ class Nuclear(_Lifted):
     name = "nuclear"
     formula = "the sum of the singular values"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]], "step": 2.0}
-    base_traits = _CONVEX | Trait.FINITE | Trait.COMPLEX
+    base_traits = DIRECT_CONVEX | Trait.FINITE | Trait.COMPLEX
     of_values = L1.model_validate({})
 
 
@@ -57,7 +55,7 @@ class SpectralNorm(_Lifted):
     name = "spectral_norm"
     formula = "the largest singular value"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]]}
-    base_traits = _CONVEX | Trait.FINITE
+    base_traits = DIRECT_CONVEX | Trait.FINITE
     of_values = Linf.model_validate({})
 
 
@@ -67,7 +65,7 @@ class Rank(_Lifted):
     name = "rank"
     formula = "the number of non-zero singular values"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]], "step": 2.0}
-    base_traits = _DIRECT | Trait.FINITE
+    base_traits = DIRECT | Trait.FINITE
     of_values = L0.model_validate({})
 
 
@@ -77,7 +75,7 @@ class NegLogDet(_Lifted):
     name = "neg_log_det"
     formula = "-log(det(X))"
     example = {"v": [[1.0, 2.0], [2.0, 1.0]]}
-    base_traits = _CONVEX
+    base_traits = DIRECT_CONVEX
     spectrum = Eigenvalues
     of_values = NegLog.model_validate({})
 

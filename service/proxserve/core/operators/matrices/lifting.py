@@ -50,12 +50,8 @@ class Spectrum(ABC):
         return (min(shape),)
 
     @classmethod
-    def of(cls, x: Array) -> "Spectrum":
-        return cls._decomposed(as_matrices(x))
-
-    @classmethod
     @abstractmethod
-    def _decomposed(cls, x: Array) -> "Spectrum": ...
+    def of(cls, x: Array) -> "Spectrum": ...
 
     @abstractmethod
     def derivative(self, mapped: Array, jacobian: LinearMap) -> LinearMap:
@@ -147,8 +143,8 @@ class SingularValues(Spectrum):
     """For functions that are also even in each entry."""
 
     @classmethod
-    def _decomposed(cls, x: Array) -> Spectrum:
-        return cls(x, *svd(x))
+    def of(cls, x: Array) -> Spectrum:
+        return cls(as_matrices(x), *svd(as_matrices(x)))
 
     def _is_determined(self, mapped: Array) -> Mask:
         return np.asarray(((self.values > 0) | (mapped == 0)).all(axis=1))
@@ -183,8 +179,8 @@ class Eigenvalues(Spectrum):
         return shape[:1]
 
     @classmethod
-    def _decomposed(cls, x: Array) -> Spectrum:
-        symmetric = symmetric_part(x)
+    def of(cls, x: Array) -> Spectrum:
+        symmetric = symmetric_part(as_matrices(x))
         values, vectors = eigh(symmetric)
         return cls(symmetric, vectors, values, vectors)
 

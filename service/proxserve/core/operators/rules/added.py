@@ -7,6 +7,7 @@ from proxserve.core.fields import NonNegative, Numbers, param
 from proxserve.core.function import LinearMap, Prox, Trait
 from proxserve.core.numerics.norms import dots, norms
 from proxserve.core.operators.rules.base import ANALYSIS, COMPUTATION, Rule, fitting, passed_on
+from proxserve.core.operators.traits import is_uniform
 from proxserve.errors import Overflow
 
 _KEPT = ANALYSIS | COMPUTATION | Trait.ENTRYWISE | Trait.EVEN | Trait.SYMMETRIC
@@ -16,7 +17,7 @@ def _with_term(traits: Trait, vector: Array) -> Trait:
     """The traits that survive a term built on this vector."""
     if vector.any():
         traits &= ~Trait.EVEN
-    return traits if vector.size == 1 else traits & ~Trait.SYMMETRIC
+    return traits if is_uniform(vector) else traits & ~Trait.SYMMETRIC
 
 
 class AddLinear(Rule):

@@ -14,6 +14,8 @@ from proxserve.core.function import Function, Prox, Trait
 from proxserve.core.operators.entrywise.base import Entrywise
 from proxserve.core.operators.rules.base import fitting, fitting_step
 from proxserve.core.operators.rules.composition import Composition
+from proxserve.core.operators.scalar import Scalar
+from proxserve.core.operators.traits import is_uniform
 from proxserve.errors import InvalidInput
 
 _FRAME_TOLERANCE = 1e-9
@@ -54,7 +56,7 @@ class Precompose(_Scaling):
         return self.shift
 
     def adjusted(self, traits: Trait) -> Trait:
-        uniform = self.scale.size == self.shift.size == 1
+        uniform = is_uniform(self.scale) and is_uniform(self.shift)
         return super().adjusted(traits if uniform else traits & ~Trait.SYMMETRIC)
 
     def inner_shape(self, shape: Shape) -> Shape:
@@ -64,7 +66,7 @@ class Precompose(_Scaling):
 
     @model_validator(mode="after")
     def _one_step_serves(self) -> Self:
-        if self._needs_weights and not isinstance(self.function, Entrywise):
+        if self._needs_weights and not isinstance(self.function, Entrywise | Scalar):
             why = f"this {self.function.name} is not an entrywise operator"
             raise InvalidInput(f"must have entries of one size, as {why}", "scale")
         return self
@@ -76,7 +78,7 @@ class Precompose(_Scaling):
 
     def stepped(self, t: float, shape: Shape) -> tuple[Function, float]:
         g, largest = self.function, float(np.abs(self.scale).max())
-        if self._needs_weights and isinstance(g, Entrywise):
+        if self._needs_weights and isinstance(g, Entrywise | Scalar):
             # Each entry needs a step of its own, which is the same as a weight of its own.
             shares = (fit(self.scale, shape, "scale") / largest) ** 2
             fitting_step(shares.min(), 1.0)

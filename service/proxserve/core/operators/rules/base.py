@@ -13,17 +13,18 @@ from proxserve.core.bases import Set, Whole
 from proxserve.core.fields import param
 from proxserve.core.function import Function, LinearMap, Nested, Prox, Trait
 from proxserve.core.numerics.norms import norms
+from proxserve.core.numerics.spectra import EPSILON
 from proxserve.errors import InvalidInput, Overflow, located
 
 COMPUTATION = Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
 """What a rule keeps when it calls the prox of g once."""
 ANALYSIS = Trait.CONVEX | Trait.FINITE | Trait.SMOOTH | Trait.COMPLEX
 """What a linear change of variables keeps, as does a smooth convex term."""
-ROUNDING = 8 * float(np.finfo(np.float64).eps)
+ROUNDING = 8 * EPSILON
 """The relative error that a few operations leave."""
 
 _TINY = float(np.finfo(np.float64).tiny)
-_MOST_LIGHT_OPERATORS = 10
+_MOST_LIGHT_OPERATORS = 5
 _PROPERTIES = {
     Trait.SET: "a set",
     Trait.CONE: "a cone",
@@ -55,8 +56,6 @@ class Wrapper(Function):
     """What g must be."""
     inherited: ClassVar[Trait]
     """The traits that the rule has when g has them."""
-    may_be_set: ClassVar[bool] = False
-    """Whether some g makes the rule a set."""
 
     function: Nested = param("The function g.")
 
@@ -103,8 +102,6 @@ class Rule(Wrapper, Whole):
 
 class SetRule(Wrapper, Set):
     """A rule that always makes a set, and gives `project`."""
-
-    may_be_set = True
 
 
 def fitting(u: Array, origin: Array | None = None) -> Array:

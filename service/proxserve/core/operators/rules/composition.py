@@ -32,7 +32,6 @@ class Composition(Rule):
     """g(Ax + b). Subclasses give A, as maps of batches."""
 
     inherited = ANALYSIS | COMPUTATION | Trait.SET | Trait.CONE
-    may_be_set = True
 
     @abstractmethod
     def forward(self, x: Array) -> Array:

@@ -8,19 +8,23 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.special import xlog1py, xlogy
 
-from proxserve.core.arrays import Array, Mask, Matrix, dense, fit, rows
+from proxserve.core.arrays import Array, Mask, dense, fit, rows
 from proxserve.core.bases import MEMBERSHIP_TOLERANCE
 from proxserve.core.function import Trait, parse_function
-from proxserve.core.numerics.norms import dots, norms, sums
+from proxserve.core.numerics.norms import distances, dots, norms, sums
+from proxserve.core.numerics.spectra import Basis
+from proxserve.core.operators.matrices.lifting import Eigenvalues
 from proxserve.core.operators.rules.base import fitting, fitting_step
+from proxserve.core.operators.rules.support import support
+from proxserve.core.solvers.quadratic.ridge import half_squares
 
 Formula = Callable[[Any, Array], Array]
 
-COSTLY = frozenset({"quadratic", "ellipsoid"})
-"""Their formulas factorise a matrix."""
+_POLYHEDRAL = ("affine_set", "box_section", "polyhedron", "transport")
+COSTLY = frozenset({"quadratic", "least_squares", "ellipsoid", "distance", *_POLYHEDRAL})
+"""Their formulas factorise a matrix or take many proxes."""
 
 
 def _only(inside: Mask, value: Array | float) -> Array:
@@ -56,8 +60,8 @@ def _logistic(y: Array) -> Array:
     return _only((y <= 0) & _at_most(-y, 1), xlogy(-z, -z) + xlog1py(1 + z, z))
 
 
-def _box(g: Any, y: Array) -> Array:
-    return np.where(y == 0, 0.0, y * np.where(y > 0, g.upper, g.lower))
+def _interval(y: Array, lower: Array | float, upper: Array | float) -> Array:
+    return np.where(y == 0, 0.0, y * np.where(y > 0, upper, lower))
 
 
 _OF_ENTRIES: dict[str, Formula] = {
@@ -98,9 +102,7 @@ def _abs_linear(g: Any, y: Array) -> Array:
 def _between_planes(g: Any, y: Array) -> Array:
     lower, upper = g.interval
     multiple, inside = _along(g.a, y, -np.inf, np.inf)
-    return _only(
-        inside, np.where(multiple == 0, 0.0, multiple * np.where(multiple > 0, upper, lower))
-    )
+    return _only(inside, _interval(multiple, lower, upper))
 
 
 def _simplex(g: Any, y: Array) -> Array:
@@ -112,26 +114,33 @@ def _log_sum_exp(g: Any, y: Array) -> Array:
     return _only(inside, sums(xlogy(y, y)))
 
 
-def _inverse_norms(form: Matrix, y: Array) -> Array | None:
-    """sqrt(y' inverse(form) y), unless the form is so near to singular that rounding decides."""
-    matrix = dense(form)
-    try:
-        factor = np.linalg.cholesky(matrix / 2 + matrix.T / 2)
-    except np.linalg.LinAlgError:
-        return None
-    if (np.diag(factor) ** 2 < 1e-8 * np.diag(matrix)).any():
-        return None
-    return norms(solve_triangular(factor, rows(y).T, lower=True, check_finite=False).T)
+def _in_span(basis: Basis, y: Array, b: Array | float = 0.0) -> tuple[Array, Mask]:
+    """The coordinates of each y - b, and whether they make up all of it."""
+    shifted = rows(y) - b
+    coordinates = basis.coordinates(shifted)
+    rest = distances(basis.points(coordinates), shifted)
+    return coordinates, rest <= MEMBERSHIP_TOLERANCE * np.maximum(norms(y), norms(shifted))
 
 
-def _quadratic(g: Any, y: Array) -> Array | None:
-    length = _inverse_norms(g.A, rows(y) - g.b)
-    return None if length is None else length * (length / 2) - g.c
+def _quadratic(g: Any, y: Array) -> Array:
+    values, basis = g.problem.spectrum
+    coordinates, inside = _in_span(basis, y, g.offset)
+    return _only(inside, half_squares(norms(coordinates / np.sqrt(np.abs(values)))) - g.c)
 
 
-def _ellipsoid(g: Any, y: Array) -> Array | None:
-    length = _inverse_norms(g.A, y)
-    return None if length is None else length + dots(y, fit(g.center, y.shape[1:], "center"))
+def _least_squares(g: Any, y: Array) -> Array:
+    left, values, right = g.problem.triplets
+    coordinates, inside = _in_span(right, y)
+    # Where the maximum is reached, the residual has these coordinates and cancels the rest of b.
+    residuals, (targets, rest) = coordinates / values, g.problem.split(left, g.offset)
+    return _only(inside, dots(residuals, residuals / 2 + targets) - half_squares(norms(rest)))
+
+
+def _ellipsoid(g: Any, y: Array) -> Array:
+    values, basis = g.form.spectrum
+    coordinates, inside = _in_span(basis, y)
+    center = fit(g.center, y.shape[1:], "center")
+    return _only(inside, norms(coordinates / np.sqrt(values)) + dots(y, center))
 
 
 def _lp_ball(g: Any, y: Array) -> Array:
@@ -146,13 +155,8 @@ def _group_l1_ball(g: Any, y: Array) -> Array:
 
 
 def _distance(g: Any, y: Array) -> Array:
-    support = parse_function({"operator": "conjugate", "function": g.function})
-    return _only(_at_most(norms(y), 1), support.value(y))
-
-
-def _neg_log_det(g: Any, y: Array) -> Array:
-    eigenvalues = np.linalg.eigvalsh(y / 2 + y.swapaxes(1, 2) / 2)
-    return sums(_OF_ENTRIES["neg_log"](g, np.asarray(eigenvalues)))
+    of_set = parse_function({"operator": "conjugate", "function": g.function})
+    return _only(_at_most(norms(y), 1), of_set.value(y))
 
 
 def _add_quadratic(g: Any, y: Array) -> Array | None:
@@ -169,19 +173,19 @@ _OF_POINTS: dict[str, Callable[[Any, Array], Array | None]] = {
     "linear": lambda g, y: _only(_at_point(y, fit(g.a, y.shape[1:], "a")), -g.b),
     "abs_linear": _abs_linear,
     "quadratic": _quadratic,
+    "least_squares": _least_squares,
     "log_sum_exp": _log_sum_exp,
-    "neg_log_det": _neg_log_det,
+    "neg_log_det": lambda g, y: sums(_OF_ENTRIES["neg_log"](g, Eigenvalues.of(y).values)),
     "add_quadratic": _add_quadratic,
-    "box": lambda g, y: sums(_box(g, y)),
+    "box": lambda g, y: sums(_interval(y, g.lower, g.upper)),
     "simplex": _simplex,
     "ellipsoid": _ellipsoid,
     "lp_ball": _lp_ball,
     "group_l1_ball": _group_l1_ball,
     "distance": _distance,
-    "hyperplane": _between_planes,
-    "halfspace": _between_planes,
-    "slab": _between_planes,
+    **dict.fromkeys(("hyperplane", "halfspace", "slab"), _between_planes),
     "convex_hull": lambda g, y: (rows(y) @ dense(g.points).reshape(-1, y[0].size).T).max(axis=1),
+    **dict.fromkeys(_POLYHEDRAL, lambda g, y: np.array([support(g, point) for point in y])),
 }
 
 

@@ -47,7 +47,6 @@ class Conjugate(Rule):
     hypothesis = Trait.CONVEX
     base_traits = Trait.CONVEX
     inherited = _KEPT
-    may_be_set = True
 
     @cached_property
     def _known(self) -> Function | None:
@@ -62,7 +61,8 @@ class Conjugate(Rule):
             return self._known.traits | (traits & Trait.COMPLEX)
         if is_sublinear(self.function):
             traits |= Trait.SET
-        return traits & ~Trait.LIGHT if can_sharpen(self.function) else traits
+        is_slow = can_sharpen(self.function) or self.function.name in COSTLY
+        return traits & ~Trait.LIGHT if is_slow else traits
 
     def unit_value(self, x: Array) -> Array:
         if known := self._known_at(x):

@@ -26,20 +26,16 @@ _SUBLINEAR_IF: dict[str, Callable[[Any], bool]] = {
     "distance": lambda g: Trait.CONE | Trait.CONVEX in g.function.traits,
     "precompose": lambda g: not g.shift.any() and is_sublinear(g.function),
     "tight_frame": lambda g: not g.b.any() and is_sublinear(g.function),
-    "of_sum": lambda g: is_sublinear(g.function),
-    "dilate": lambda g: is_sublinear(g.function),
-    "add_linear": lambda g: is_sublinear(g.function),
-    "singular_values": lambda g: is_sublinear(g.function),
-    "eigenvalues": lambda g: is_sublinear(g.function),
-    "radial": lambda g: is_sublinear(g.function),
     "separable_sum": lambda g: all(map(is_sublinear, g.functions)),
 }
 
 
-def is_sublinear(g: Function) -> bool:
+def is_sublinear(g: Any) -> bool:
     """Whether a convex g is known to have g(c x) = c g(x) for c > 0: its conjugate is a set."""
     if Trait.CONE in g.traits or g.name in _NORM_LIKE:
         return True
+    if g.name in ("of_sum", "dilate", "add_linear", "singular_values", "eigenvalues", "radial"):
+        return is_sublinear(g.function)
     return g.name in _SUBLINEAR_IF and _SUBLINEAR_IF[g.name](g)
 
 

@@ -27,7 +27,6 @@ class Radial(Grouped, Rule):
     base_traits = Trait.EVEN | Trait.COMPLEX
     hypothesis = Trait.ENTRYWISE | Trait.EVEN
     inherited = Trait.CONVEX | Trait.SET | Trait.CONE | Trait.FINITE | Trait.SMOOTH | COMPUTATION
-    may_be_set = True
     needs_groups = False
 
     def adjusted(self, traits: Trait) -> Trait:

@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 from typing import Annotated, ClassVar, Self, TypeVar
 
 import numpy as np
-from pydantic import field_validator, model_validator
+from pydantic import Field, model_validator
 
 from proxserve.core.arrays import Array, Mask, Shape, per_point, rows
 from proxserve.core.bases import Whole
@@ -36,16 +36,8 @@ class _Several(Whole):
     base_traits = Trait.NONE
     inherited: ClassVar[Trait]
     """The traits that the rule has when every function has them."""
-    may_be_set: ClassVar[bool] = True
 
-    functions: Annotated[list[Nested], Listed] = param("The functions.")
-
-    @field_validator("functions")
-    @classmethod
-    def _not_empty(cls, functions: list[Function]) -> list[Function]:
-        if not functions:
-            raise InvalidInput("must list at least one function")
-        return functions
+    functions: Annotated[list[Nested], Listed, Field(min_length=1)] = param("The functions.")
 
     @cached_property
     def traits(self) -> Trait:

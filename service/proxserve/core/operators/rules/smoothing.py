@@ -3,7 +3,6 @@
 They hold for a g that is not convex too, since they minimise over x and g's point together.
 """
 
-from abc import abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -30,8 +29,8 @@ class _Smoothed(Rule):
     inherited = _KEPT | Trait.ENTRYWISE
 
     @property
-    @abstractmethod
-    def width(self) -> float: ...
+    def width(self) -> float:
+        return 1.0
 
     def adjusted(self, traits: Trait) -> Trait:
         return traits | Trait.SMOOTH if Trait.CONVEX | Trait.DERIVATIVE in traits else traits
@@ -90,10 +89,6 @@ class SquaredDistance(_Smoothed):
     formula = "distance(x, g)^2 / 2"
     example = {"v": [3.0, 4.0], "function": {"operator": "l2_ball"}}
     hypothesis = Trait.SET
-
-    @property
-    def width(self) -> float:
-        return 1.0
 
 
 class Distance(Rule):

@@ -13,7 +13,6 @@ _KEPT = COMPUTATION | Trait.CONVEX | Trait.SET | Trait.CONE
 
 class _OfSpectrum(Rule):
     spectrum: ClassVar[type[Spectrum]]
-    may_be_set = True
 
     def inner_shape(self, shape: Shape) -> Shape:
         return self.spectrum.vector_shape(shape)
@@ -33,6 +32,7 @@ class OfSingularValues(_OfSpectrum):
     name = "singular_values"
     formula = "g(the singular values of X)"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]], "function": {"operator": "huber"}}
+    base_traits = Trait.COMPLEX
     hypothesis = Trait.EVEN | Trait.SYMMETRIC
     inherited = _KEPT | Trait.FINITE | Trait.SMOOTH
     spectrum = SingularValues

@@ -13,7 +13,8 @@ from proxserve.core.numerics.norms import distances, norms
 from proxserve.core.numerics.selection import capped_threshold
 from proxserve.core.numerics.spectra import EPSILON
 from proxserve.core.operators.grouped import Grouped
-from proxserve.core.operators.sets.simplices import CONVEX_SET, l1_ball_derivative
+from proxserve.core.operators.sets.simplices import l1_ball_derivative
+from proxserve.core.operators.traits import CONVEX_SET, is_uniform
 from proxserve.errors import BadPoint
 
 
@@ -30,7 +31,8 @@ class _Ball(Set):
     @property
     def traits(self) -> Trait:
         even = Trait.NONE if self.center.any() else Trait.EVEN
-        return self.base_traits | even | (Trait.SYMMETRIC if self.center.size == 1 else Trait.NONE)
+        symmetric = Trait.SYMMETRIC if is_uniform(self.center) else Trait.NONE
+        return self.base_traits | even | symmetric
 
     def check(self, shape: Shape) -> None:
         fit(self.center, shape, "center")

@@ -4,25 +4,17 @@ from abc import abstractmethod
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Mask, Shape, first_index
+from proxserve.core.arrays import Array, Mask, Shape
 from proxserve.core.bases import Set, projection
 from proxserve.core.fields import Lower, NonNegativeNumbers, Numbers, Upper, param
 from proxserve.core.function import Prox, Trait
-from proxserve.core.operators.entrywise.base import CONVEX, DIRECT, Broadcasting, everywhere
-from proxserve.errors import EmptySet
+from proxserve.core.numerics.bounds import is_conic, require_box
+from proxserve.core.operators.entrywise.base import CONVEX, Broadcasting, everywhere
+from proxserve.core.operators.traits import DIRECT
 
 Bounds = tuple[Array, Array]
 
 _ZERO, _INFINITY = np.array(0.0), np.array(np.inf)
-
-
-def require_nonempty(lower: Array, upper: Array) -> None:
-    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-    if empty.any():
-        index = first_index(empty)
-        where = f" at index {', '.join(map(str, index))}" if index else ""
-        path = index if lower.shape == empty.shape else ()
-        raise EmptySet(f"no number lies between lower and upper{where}", "lower", *path)
 
 
 class Intervals(Broadcasting, Set):
@@ -38,7 +30,7 @@ class Intervals(Broadcasting, Set):
     def traits(self) -> Trait:
         lower, upper = self.bounds()
         traits = super().traits
-        if all(((bound == 0) | np.isinf(bound)).all() for bound in (lower, upper)):
+        if is_conic(lower, upper):
             traits |= Trait.CONE
         return traits | Trait.EVEN if (lower == -upper).all() else traits
 
@@ -66,7 +58,7 @@ class Box(Intervals):
 
     def check(self, shape: Shape) -> None:
         super().check(shape)
-        require_nonempty(self.lower, self.upper)
+        require_box(*np.broadcast_arrays(self.lower, self.upper))
 
 
 class Nonnegative(Intervals):
@@ -124,7 +116,7 @@ class Binary(Broadcasting, Set):
     name = "binary"
     formula = "each entry is low or high"
     example = {"v": [0.2, 0.7, -3.0], "low": 0.0, "high": 1.0}
-    base_traits = DIRECT | Trait.SET
+    base_traits = DIRECT | Trait.ENTRYWISE | Trait.SET
 
     low: Numbers = param("One of the two numbers.", 0.0)
     high: Numbers = param("The other.", 1.0)

@@ -11,7 +11,7 @@ from proxserve.core.bases import Set, projection
 from proxserve.core.function import LinearMap, Prox, Trait
 from proxserve.core.numerics.groups import Polar
 from proxserve.core.numerics.norms import dots, norms
-from proxserve.core.operators.sets.simplices import CONVEX_SET
+from proxserve.core.operators.traits import CONVEX_SET
 from proxserve.core.operators.variation.chains import require_vector
 from proxserve.errors import BadPoint
 

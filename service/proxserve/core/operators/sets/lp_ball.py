@@ -17,8 +17,8 @@ import numpy as np
 from pydantic import Strict
 from scipy import special
 
-from proxserve.core.arrays import Array, Mask, per_point, rows
-from proxserve.core.bases import MEMBERSHIP_TOLERANCE, Set, projection
+from proxserve.core.arrays import Array, per_point, rows
+from proxserve.core.bases import Set, projection
 from proxserve.core.fields import NonNegative, Range, Unboxed, param
 from proxserve.core.function import Function, LinearMap, Prox, Trait
 from proxserve.core.numerics.norms import dots, sums
@@ -26,6 +26,7 @@ from proxserve.core.numerics.roots import increasing_root
 from proxserve.core.numerics.spectra import EPSILON
 from proxserve.core.operators.sets.balls import L1Ball, L2Ball
 from proxserve.core.operators.sets.boxes import LinfBall
+from proxserve.core.operators.traits import CONVEX_SET
 
 _NOISE = 4 * EPSILON
 # Past this p the ball is the max norm's to within rounding, at any size that fits in memory.
@@ -102,9 +103,7 @@ class LpBall(Set):
     name = "lp_ball"
     formula = "sum(abs(x)^p)^(1 / p) <= radius"
     example = {"v": [3.0, -2.0, 0.5], "p": 3.0, "radius": 1.0}
-    base_traits = (
-        Trait.CONVEX | Trait.SET | Trait.EVEN | Trait.SYMMETRIC | Trait.DERIVATIVE | Trait.EXACT
-    )
+    base_traits = CONVEX_SET & ~Trait.LIGHT | Trait.EVEN | Trait.SYMMETRIC
 
     p: Annotated[float, Strict(), Unboxed, Range(at_least=1)] = param('The exponent, or "inf".')
     radius: NonNegative = param("The radius.", 1.0)
@@ -117,23 +116,13 @@ class LpBall(Set):
         ball: type[Function] = L1Ball if self.p == 1 else L2Ball if self.p == 2 else LinfBall
         return ball.model_validate({"radius": self.radius})
 
-    def _logs(self, v: Array) -> tuple[Array, Array]:
-        """The logs of abs(v) and of the radius, in units of the largest magnitude."""
-        a = np.abs(rows(v))
-        top = a.max(axis=1)
-        top[top == 0] = self.radius
-        return _log_ratio(a, top[:, np.newaxis]), _log_ratio(self.radius, top)
-
-    def contains(self, x: Array) -> Mask:
-        if self._named_ball:
-            return np.isfinite(self._named_ball.value(x))
-        log_a, log_radius = self._logs(x)
-        return _log_norm(log_a, self.p) <= log_radius + MEMBERSHIP_TOLERANCE
-
     def project(self, v: Array) -> Prox:
         if self._named_ball:
             return self._named_ball.prox(v, 1.0)
-        log_a, log_radius = self._logs(v)
+        top = np.abs(rows(v)).max(axis=1)
+        top[top == 0] = self.radius
+        log_a = _log_ratio(np.abs(rows(v)), top[:, np.newaxis])
+        log_radius = _log_ratio(self.radius, top)
         outside = _log_norm(log_a, self.p) > log_radius
         if not outside.any():
             return projection(v, lambda d: d)

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -20,11 +19,9 @@ from proxserve.core.operators.matrices.lifting import (
 from proxserve.core.operators.sets.balls import L1Ball
 from proxserve.core.operators.sets.boxes import LinfBall, Nonnegative, SinglePoint
 from proxserve.core.operators.sets.sparse import L0Ball
+from proxserve.core.operators.traits import CONVEX_SET, DIRECT
 from proxserve.core.solvers.correlation import nearest_correlation
 from proxserve.errors import EmptySet
-
-_SET = Trait.SET | Trait.EXACT | Trait.LIGHT
-_CONVEX_SET = _SET | Trait.CONVEX | Trait.DERIVATIVE
 
 
 class _Lifted(Set):
@@ -35,18 +32,14 @@ class _Lifted(Set):
     def allowed_values(self) -> Function:
         """The set that the vector of values must lie in."""
 
-    @cached_property
-    def _values(self) -> Function:
-        return self.allowed_values()
-
     def check(self, shape: Shape) -> None:
         self.spectrum.vector_shape(shape)
 
     def contains(self, x: Array) -> Mask:
-        return np.isfinite(self.spectrum.value(self._values, x))
+        return np.isfinite(self.spectrum.value(self.allowed_values(), x))
 
     def project(self, v: Array) -> Prox:
-        return self.spectrum.prox(self._values, v, 1.0)
+        return self.spectrum.prox(self.allowed_values(), v, 1.0)
 
 
 class PsdCone(_Lifted):
@@ -56,7 +49,7 @@ class PsdCone(_Lifted):
     family = "Cones"
     formula = "X = X', with no negative eigenvalue"
     example = {"v": [[1.0, 2.0], [2.0, 1.0]]}
-    base_traits = _CONVEX_SET | Trait.CONE
+    base_traits = CONVEX_SET | Trait.CONE
     spectrum = Eigenvalues
 
     def allowed_values(self) -> Function:
@@ -69,7 +62,7 @@ class NuclearBall(_Lifted):
     name = "nuclear_ball"
     formula = "the sum of the singular values <= radius"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]], "radius": 3.0}
-    base_traits = _CONVEX_SET
+    base_traits = CONVEX_SET
 
     radius: NonNegative = param("The largest nuclear norm.", 1.0)
 
@@ -83,7 +76,7 @@ class SpectralBall(_Lifted):
     name = "spectral_ball"
     formula = "the largest singular value <= radius"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]], "radius": 2.0}
-    base_traits = _CONVEX_SET
+    base_traits = CONVEX_SET
 
     radius: NonNegative = param("The largest operator norm.", 1.0)
 
@@ -97,7 +90,7 @@ class RankBall(_Lifted):
     name = "rank_ball"
     formula = "rank(X) <= k"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]], "k": 1}
-    base_traits = _SET | Trait.CONE | Trait.COMPLEX
+    base_traits = DIRECT | Trait.SET | Trait.CONE | Trait.COMPLEX
 
     k: Count = param("The largest rank.")
 
@@ -111,7 +104,7 @@ class Stiefel(_Lifted):
     name = "stiefel"
     formula = "X'X = I"
     example = {"v": [[3.0, 1.0], [1.0, 2.0], [0.0, 1.0]]}
-    base_traits = _SET
+    base_traits = DIRECT | Trait.SET
 
     def allowed_values(self) -> Function:
         return SinglePoint.model_validate({"p": 1.0})

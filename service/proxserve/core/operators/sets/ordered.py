@@ -7,9 +7,8 @@ from proxserve.core.bases import Set, projection
 from proxserve.core.fields import Flag, param
 from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics import isotonic
+from proxserve.core.operators.traits import CONVEX_SET
 from proxserve.core.operators.variation.chains import require_vector
-
-_CONE = Trait.CONVEX | Trait.SET | Trait.CONE | Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
 
 
 class Isotonic(Set):
@@ -18,7 +17,7 @@ class Isotonic(Set):
     name = "isotonic"
     formula = "x[i] <= x[i+1], or the reverse"
     example = {"v": [3.0, 1.0, 1.0, 4.0]}
-    base_traits = _CONE
+    base_traits = CONVEX_SET | Trait.CONE
 
     increasing: Flag = param("False for decreasing vectors.", True)
 
@@ -37,7 +36,7 @@ class Consensus(Set):
     name = "consensus"
     formula = "x[0] = x[1] = ..."
     example = {"v": [[1.0, 2.0], [3.0, 6.0]]}
-    base_traits = _CONE
+    base_traits = CONVEX_SET | Trait.CONE
 
     def project(self, v: Array) -> Prox:
         return projection(_averaged(v), _averaged)

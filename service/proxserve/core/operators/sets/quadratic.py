@@ -14,15 +14,14 @@ from proxserve.core.fields import MatrixLike, Numbers, param
 from proxserve.core.function import Iterative, Prox, Trait
 from proxserve.core.numerics.norms import dots, norms
 from proxserve.core.numerics.spectra import EPSILON
-from proxserve.core.operators.quadratics import require_columns, size_traits, solver_traits, square
+from proxserve.core.operators.quadratics import size_traits, solver_traits, square
+from proxserve.core.operators.traits import CONVEX_SET
 from proxserve.core.run import Report
 from proxserve.core.solvers.quadratic.forms import QuadraticForm
 from proxserve.core.solvers.quadratic.ridge import Ridge
 from proxserve.core.solvers.quadratic.systems import Start
 from proxserve.errors import InvalidInput
 
-_CONVEX_SET = Trait.CONVEX | Trait.SET
-_DIRECT = Trait.DERIVATIVE | Trait.EXACT
 # Newton's method rises monotonically to the multiplier, in a handful of steps for most points.
 _MOST_NEWTON_STEPS = 200
 
@@ -33,7 +32,7 @@ class Ellipsoid(Set):
     name = "ellipsoid"
     formula = "(x - center)'A(x - center) <= 1"
     example = {"v": [3.0, 2.0], "A": [[0.25, 0.1], [0.1, 1.0]]}
-    base_traits = _CONVEX_SET | _DIRECT
+    base_traits = CONVEX_SET & ~Trait.LIGHT
 
     A: MatrixLike = param("Square. Its symmetric part counts, and must be positive semidefinite.")
     center: Numbers = param("The centre, shaped like the point.", 0.0)
@@ -41,7 +40,7 @@ class Ellipsoid(Set):
     _square = field_validator("A")(square)
 
     @cached_property
-    def _form(self) -> QuadraticForm:
+    def form(self) -> QuadraticForm:
         return QuadraticForm(self.A)
 
     @property
@@ -49,15 +48,13 @@ class Ellipsoid(Set):
         return self.base_traits | size_traits(self.A)
 
     def check(self, shape: Shape) -> None:
-        require_columns(self.A, shape)
+        as_matrix(self.A, "A", width=math.prod(shape))
         fit(self.center, shape, "center")
-        if (least := self._form.spectrum[0].min(initial=0)) < 0:
-            raise InvalidInput(
-                f"must be positive semidefinite, but has eigenvalue {least:.3g}", "A"
-            )
+        if (least := self.form.spectrum[0].min(initial=0)) < 0:
+            raise InvalidInput(f"has eigenvalue {least:.3g}; it must be positive semidefinite", "A")
 
     def project(self, v: Array) -> Prox:
-        values, basis = self._form.spectrum
+        values, basis = self.form.spectrum
         if not values.size:
             return projection(v.copy(), np.copy)
         center = fit(self.center, v.shape[1:], "center").ravel()
@@ -110,7 +107,7 @@ class Graph(Set, Iterative):
     name = "graph"
     formula = "x = (p, q) with Ap = q"
     example = {"v": [1.0, 2.0, 0.0], "A": [[1.0, 1.0]]}
-    base_traits = _CONVEX_SET | Trait.CONE | _DIRECT
+    base_traits = CONVEX_SET & ~Trait.LIGHT | Trait.CONE
 
     A: MatrixLike = param("Dense or sparse, with a column for each entry of p.")
 
@@ -120,7 +117,7 @@ class Graph(Set, Iterative):
 
     @cached_property
     def traits(self) -> Trait:
-        return _CONVEX_SET | Trait.CONE | solver_traits(self._ridge)
+        return Trait.CONVEX | Trait.SET | Trait.CONE | solver_traits(self._ridge)
 
     def check(self, shape: Shape) -> None:
         height, width = self._ridge.matrix.shape

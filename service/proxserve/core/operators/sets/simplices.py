@@ -8,8 +8,7 @@ from proxserve.core.fields import Flag, NonNegative, param
 from proxserve.core.function import LinearMap, Prox, Trait
 from proxserve.core.numerics.norms import sums
 from proxserve.core.numerics.selection import Threshold, capped_threshold, simplex_threshold
-
-CONVEX_SET = Trait.CONVEX | Trait.SET | Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
+from proxserve.core.operators.traits import CONVEX_SET
 
 
 def simplex_derivative(v: Array, threshold: Threshold) -> LinearMap:

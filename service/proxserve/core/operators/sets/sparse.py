@@ -1,20 +1,17 @@
 """Sets of points with few non-zero entries."""
 
-from typing import Annotated
-
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask, rows
 from proxserve.core.bases import Set, projection
-from proxserve.core.fields import Count, Integer, NonNegative, Range, param
+from proxserve.core.fields import Count, NonNegative, param
 from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.selection import largest, simplex_threshold
+from proxserve.core.operators.entrywise.base import everywhere
+from proxserve.core.operators.traits import DIRECT
+from proxserve.errors import EmptySet
 
-_SPARSE_SET = Trait.SET | Trait.SYMMETRIC | Trait.EXACT | Trait.LIGHT
-
-
-def _none(marked: Mask) -> Mask:
-    return np.asarray(~marked.reshape(len(marked), -1).any(axis=1))
+_SPARSE_SET = DIRECT | Trait.SET | Trait.SYMMETRIC
 
 
 def _is_sparse(x: Array, k: int) -> Mask:
@@ -36,7 +33,7 @@ class L0Ball(Set):
 
     def project(self, v: Array) -> Prox:
         kept, left_out = largest(np.abs(v), self.k)
-        return projection(np.where(kept, v, 0.0), unique=_none(left_out & (v != 0)))
+        return projection(np.where(kept, v, 0.0), unique=everywhere(~left_out | (v == 0)))
 
 
 class SparseSimplex(Set):
@@ -47,14 +44,16 @@ class SparseSimplex(Set):
     example = {"v": [0.5, 0.4, 0.3, -1.0], "k": 2}
     base_traits = _SPARSE_SET
 
-    k: Annotated[Integer, Range(at_least=1)] = param("The most non-zero entries.")
+    k: Count = param("The most non-zero entries.")
     total: NonNegative = param("The sum of the entries.", 1.0)
 
     def contains(self, x: Array) -> Mask:
         return super().contains(x) & _is_sparse(x, self.k)
 
     def project(self, v: Array) -> Prox:
-        kept, left_out = largest(v, self.k)
+        if self.k == 0 and self.total > 0:
+            raise EmptySet("is 0, so no point adds up to the total", "k")
+        kept, left_out = largest(v, max(self.k, 1))
         threshold = simplex_threshold(v[kept].reshape(len(v), -1), self.total)
         rivals = left_out & threshold.support(v)
-        return projection(np.where(kept, threshold.cut(v), 0.0), unique=_none(rivals))
+        return projection(np.where(kept, threshold.cut(v), 0.0), unique=everywhere(~rivals))

@@ -9,10 +9,11 @@ from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.groups import Polar
 from proxserve.core.numerics.norms import sums
 from proxserve.core.numerics.selection import simplex_threshold
+from proxserve.core.operators.traits import DIRECT
 
 
 class _Sphere(Set):
-    base_traits = Trait.SET | Trait.EVEN | Trait.SYMMETRIC | Trait.EXACT | Trait.LIGHT
+    base_traits = DIRECT | Trait.SET | Trait.EVEN | Trait.SYMMETRIC
 
     radius: NonNegative = param("The radius.", 1.0)
 

@@ -2,18 +2,20 @@
 
 import math
 import sys
+from typing import Annotated
 
 import numpy as np
 
 from proxserve.core.arrays import Array, Shape, fit, rows
 from proxserve.core.bases import Whole
-from proxserve.core.fields import NonNegative, NonNegativeNumbers, param
+from proxserve.core.fields import EmptyIsAbsent, NonNegative, NonNegativeNumbers, param
 from proxserve.core.function import Prox, Trait
+from proxserve.core.numerics.isotonic import run_means
 from proxserve.core.numerics.norms import sums
-from proxserve.core.numerics.taut_string import denoise, run_means, variation
+from proxserve.core.numerics.taut_string import denoise, variation
+from proxserve.core.operators.entrywise.thresholds import soft_threshold
+from proxserve.core.operators.traits import DIRECT_CONVEX
 from proxserve.errors import BadPoint
-
-_TRAITS = Trait.CONVEX | Trait.FINITE | Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
 
 
 def require_vector(shape: Shape) -> None:
@@ -31,7 +33,7 @@ def variation_prox(v: Array, weights: Array, t: float) -> Prox:
 
     def derivative(directions: Array) -> Array:
         joined = (x[:, 1:] == x[:, :-1]) & (widths > 0)
-        return run_means(rows(directions), joined).reshape(v.shape)
+        return run_means(directions, np.flatnonzero(~np.pad(joined, ((0, 0), (1, 0)))))
 
     return Prox(x.reshape(v.shape), lambda: variation(x, weights), derivative)
 
@@ -46,11 +48,15 @@ class Tv1d(Whole):
     family = "Total variation"
     formula = "sum(edge_weights * abs(x[i+1] - x[i]))"
     example = {"v": [0.0, 0.4, 5.0, 4.6, 0.0]}
-    base_traits = _TRAITS
+    base_traits = DIRECT_CONVEX | Trait.FINITE
 
-    edge_weights: NonNegativeNumbers = param("One number, or one for each difference.", 1.0)
+    edge_weights: Annotated[NonNegativeNumbers | None, EmptyIsAbsent] = param(
+        "One number, or one for each difference.", 1.0
+    )
 
     def _weights(self, shape: Shape) -> Array:
+        if self.edge_weights is None:
+            return np.array(1.0)
         if self.edge_weights.size == 1:
             return self.edge_weights.reshape(())
         return fit(self.edge_weights, (math.prod(shape) - 1,), "edge_weights")
@@ -73,7 +79,7 @@ class FusedLasso(Whole):
     family = "Total variation"
     formula = "l1 * norm1(x) + tv * tv1d(x)"
     example = {"v": [0.0, 0.4, 5.0, 4.6, 0.0], "l1": 0.8}
-    base_traits = _TRAITS
+    base_traits = DIRECT_CONVEX | Trait.FINITE
 
     l1: NonNegative = param("The weight of the l1 norm.", 1.0)
     tv: NonNegative = param("The weight of the total variation.", 1.0)
@@ -85,8 +91,8 @@ class FusedLasso(Whole):
         return sums(self.l1 * np.abs(x)) + variation(rows(x), np.array(self.tv))
 
     def unit_prox(self, v: Array, t: float) -> Prox:
-        fused, threshold = variation_prox(v, np.array(self.tv), t), t * self.l1
-        x = fused.x - np.clip(fused.x, -threshold, threshold)
+        fused, threshold = variation_prox(v, np.array(self.tv), t), t * self.l1 if self.l1 else 0.0
+        x = soft_threshold(fused.x, threshold)
 
         def derivative(directions: Array) -> Array:
             assert fused.derivative is not None

@@ -10,6 +10,7 @@ from proxserve.core.bases import Whole
 from proxserve.core.fields import Flag, Integer, Range, param
 from proxserve.core.function import Iterative, Prox, Trait
 from proxserve.core.numerics.norms import sums
+from proxserve.core.operators.traits import DIRECT_CONVEX
 from proxserve.core.operators.variation.chains import require_vector, variation_prox
 from proxserve.core.run import Report, current_run
 from proxserve.core.solvers.variation.base import Candidate, prox_by_point
@@ -17,7 +18,8 @@ from proxserve.core.solvers.variation.images import Denoising, differences
 from proxserve.core.solvers.variation.trends import TrendFiltering, polynomial_fit
 from proxserve.errors import BadPoint
 
-# Pixels times iterations that pass unnoticed, and the pixels that an iteration's overhead equals.
+# Pixels times iterations that pass unnoticed for each of ten images, and the pixels that an
+# iteration's overhead equals.
 _SPARE_WORK, _OVERHEAD = 2_000_000, 2_000
 
 
@@ -47,7 +49,7 @@ class Tv2d(Whole, Iterative):
 
     def unit_prox(self, v: Array, t: float) -> Prox:
         asked = self.tol or current_run().tol
-        spare = 0 if asked else _SPARE_WORK // (v[0].size + _OVERHEAD)
+        spare = 0 if asked else _SPARE_WORK // ((v[0].size + _OVERHEAD) * (1 + len(v) // 10))
         # In a single row or column the two kinds are the same, and this one is solved in a step.
         isotropic = self.isotropic and min(v.shape[1:]) > 1
 
@@ -81,8 +83,7 @@ class TrendFilter(Whole, Iterative):
 
     @property
     def traits(self) -> Trait:
-        direct = Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
-        return self.base_traits | direct if self.order == 1 else self.base_traits
+        return self.base_traits | DIRECT_CONVEX if self.order == 1 else self.base_traits
 
     def check(self, shape: Shape) -> None:
         require_vector(shape)
