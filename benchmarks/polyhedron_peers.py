@@ -18,7 +18,7 @@ from benchmarks.polyhedron_problems import Request, worst_residual
 
 _WIDEST_DENSE = 2_000
 
-SECONDS_ALLOWED = 1.5
+SECONDS_ALLOWED = 1.0
 """For Clarabel and OSQP. PIQP and DAQP run to their end."""
 
 
