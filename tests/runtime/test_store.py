@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from proxserve.core.numerics.cache import is_stored
 from proxserve.errors import InvalidInput, Overloaded, TooLarge, UnknownRef
 from proxserve.runtime.array_file import canonical
 from proxserve.runtime.store import Store
+from proxserve.schemas.validation import validate
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 # Files that a release wrote. They stay as they are, and every later release must read them.
@@ -108,3 +110,9 @@ def test_a_folder_that_cannot_be_written_is_reported(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(Overloaded, match="PROXSERVE_STORE_DIR"):
         Store(tmp_path / "file" / "arrays", 10_000).put(np.ones(3))
+
+
+@pytest.mark.parametrize("name", ["dense", "sparse"])
+def test_a_stored_array_is_still_known_as_stored_once_validated(store, name):
+    array = store.get(store.put(canonical(np.eye(2) if name == "dense" else sparse.eye_array(2))))
+    assert is_stored(validate("/solve/lasso", {"X": array, "y": [1, 2], "alpha": 1}).X)

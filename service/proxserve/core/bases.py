@@ -10,9 +10,13 @@ from proxserve.core.arrays import Array, Mask
 from proxserve.core.fields import NonNegative, param
 from proxserve.core.function import Function, LinearMap, Prox
 from proxserve.core.numerics.norms import distances, norms
+from proxserve.errors import Overflow
 
 MEMBERSHIP_TOLERANCE = 1e-9
 """A point is in a set when projecting moves it by at most this share of its norm."""
+
+_LEAST_NORMAL = float(np.finfo(np.float64).tiny)
+_EXTREME = 1e100
 
 
 def weighted(weight: Array | float, values: Array) -> Array:
@@ -43,7 +47,13 @@ class Whole(Function):
         return weighted(self.weight, self.unit_value(x))
 
     def prox(self, v: Array, step: float) -> Prox:
-        unit = self.unit_prox(v, step * self.weight)
+        t = step * self.weight
+        if step and self.weight and not _LEAST_NORMAL <= t < np.inf:
+            # Rounding t to 0 or infinity is harmless, unless the point is about as extreme.
+            sizes = norms(v)
+            if (sizes > _EXTREME if t > 1 else sizes < 1 / _EXTREME).any():
+                raise Overflow("step * weight does not fit in float64; rescale the problem")
+        unit = self.unit_prox(v, t)
         if self.weight == 0:
             return replace(unit, value=lambda: np.zeros(len(v)))
         return replace(unit, value=lambda: self.weight * unit.value())

@@ -8,9 +8,11 @@ from proxserve.wire.media import JSON, PROBLEM
 from proxserve.wire.problems import STATUS, problem
 
 ARRAYS = "/arrays"
+GRACE_SECONDS = 2.0
+"""Work that watches its deadline still has to finish an iteration, check and encode its answer."""
 
 
-@dataclass(slots=True)
+@dataclass
 class Job:
     method: str
     path: str

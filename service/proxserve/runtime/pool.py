@@ -12,11 +12,10 @@ import socket
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
-from dataclasses import asdict
 
 from proxserve.errors import Failure, Overloaded, WorkerFailed
 from proxserve.runtime import frames, heap, logs
-from proxserve.runtime.jobs import Job, Outcome, past_deadline
+from proxserve.runtime.jobs import GRACE_SECONDS, Job, Outcome, past_deadline
 from proxserve.runtime.machine import private_memory
 from proxserve.runtime.nursery import Nursery
 from proxserve.runtime.settings import Settings
@@ -51,11 +50,12 @@ class Worker:
     async def run(self, job: Job, body: list[frames.Chunk], on_progress: OnProgress) -> Outcome:
         """Run a job, emptying `body` once it is sent. Whatever interrupts this kills the worker."""
         deadline = job.received + self._settings.time_limit
+        seconds_left = deadline + GRACE_SECONDS - time.monotonic()
         self._check_memory_soon()
         try:
-            async with self._in_use, asyncio.timeout(deadline - time.monotonic()) as timer:
+            async with self._in_use, asyncio.timeout(seconds_left) as timer:
                 with contextlib.suppress(ConnectionError):  # the inbox tells of a death
-                    await frames.send_async(self._link, asdict(job), body)
+                    await frames.send_async(self._link, vars(job), body)
                 body.clear()
                 while not isinstance(message := await self._inbox.get(), Failure):
                     head, payload = message

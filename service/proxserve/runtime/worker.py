@@ -15,7 +15,7 @@ import numpy as np
 from proxserve.core.function import REGISTRY
 from proxserve.core.numerics.cache import CACHE
 from proxserve.runtime import frames, heap, logs
-from proxserve.runtime.jobs import Job, Outcome, past_deadline
+from proxserve.runtime.jobs import GRACE_SECONDS, Job, Outcome, past_deadline
 from proxserve.runtime.machine import private_memory
 from proxserve.runtime.pipeline import Observer, Pipeline
 from proxserve.runtime.settings import Settings
@@ -24,8 +24,7 @@ from proxserve.schemas.validation import validate
 from proxserve.wire.encoding import encode
 from proxserve.wire.media import NDJSON
 
-# Work that watches its deadline still has to finish an iteration, check and encode its answer.
-_GRACE_SECONDS = 2.0
+_TOO_BRIEF_TO_GROW_SECONDS = 0.01
 _OUTCOME_HEAD = [field.name for field in fields(Outcome) if field.name != "body"]
 
 
@@ -35,13 +34,16 @@ def _run_job(link: socket.socket, pipeline: Pipeline) -> None:
     del body
 
     def on_start(request: Computation, deadline: float) -> None:
+        def limit(kill_at: float) -> None:
+            frames.send(link, {"kind": "limit", "deadline": deadline, "kill_at": kill_at})
+
         # The lenient time goes first, since finding out whether the work iterates can take long.
-        kill_at = max(deadline, time.monotonic()) + _GRACE_SECONDS
-        frames.send(link, {"kind": "limit", "deadline": deadline, "kill_at": kill_at})
+        if request.time_limit is not None:
+            limit(max(deadline, time.monotonic()) + GRACE_SECONDS)
         if not request.iterates:
             if time.monotonic() >= deadline:
                 raise past_deadline(deadline - job.received)
-            frames.send(link, {"kind": "limit", "deadline": deadline, "kill_at": deadline})
+            limit(deadline)
 
     def on_progress(figures: dict[str, float]) -> None:
         known = {name: figure for name, figure in figures.items() if not np.isnan(figure)}
@@ -61,8 +63,10 @@ def _work(link: socket.socket, settings: Settings) -> None:
     with contextlib.suppress(ConnectionError):
         frames.send(link, {"pid": os.getpid()})
         while True:
+            start = time.monotonic()
             _run_job(link, pipeline)
-            if private_memory(os.getpid()) > most_kept:
+            was_long = time.monotonic() - start > _TOO_BRIEF_TO_GROW_SECONDS
+            if was_long and private_memory(os.getpid()) > most_kept:
                 heap.release_freed_memory()
             while not select.select([link], [], [], heap.LULL_SECONDS)[0]:
                 pipeline.store.unmap_removed()

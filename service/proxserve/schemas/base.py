@@ -4,14 +4,19 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
-from pydantic import Field, InstanceOf
+from pydantic import Field
 from typing_extensions import TypedDict
 
 from proxserve.core.arrays import Array
 from proxserve.core.fields import Model, Positive, param, published_as
 from proxserve.core.run import Report, Stopped
 
-ReplyArray = Annotated[Array, InstanceOf(), published_as("ReplyArray")]
+ReplyPoint = Annotated[Array, published_as("ReplyPoint")]
+"""A finite array of any shape, which a generated client can send back."""
+ReplyVector = Annotated[Array, published_as("ReplyVector")]
+ReplyMatrix = Annotated[Array, published_as("ReplyMatrix")]
+ReplyNumbers = Annotated[Array, published_as("ReplyNumbers")]
+"""A vector whose entries may be infinite."""
 ReplyNumber = Annotated[float, published_as("ReplyNumber")]
 """A number that may be infinite."""
 

@@ -27,8 +27,8 @@ from proxserve.errors import InvalidInput
 from proxserve.schemas.base import (
     Computation,
     Convergence,
-    ReplyArray,
     ReplyNumber,
+    ReplyPoint,
     convergence,
     described,
 )
@@ -49,10 +49,10 @@ class HistoryEntry(TypedDict):
 
 
 class CompositeReply(Convergence):
-    x: Annotated[ReplyArray, described("The minimiser, or the best point found.")]
+    x: Annotated[ReplyPoint, described("The minimiser, or the best point found.")]
     objective: Annotated[ReplyNumber, described('The sum at `x`; "inf" if a constraint is unmet.')]
     convex: Annotated[bool, described("If false, `converged` means only that `x` is stationary.")]
-    multipliers: Annotated[list[ReplyArray], described("A subgradient y of each term's function.")]
+    multipliers: Annotated[list[ReplyPoint], described("A subgradient y of each term's function.")]
     residuals: CompositeResiduals
     history: Annotated[list[HistoryEntry], described("At most 100 checks, spread over the run.")]
 

@@ -36,8 +36,10 @@ from proxserve.errors import EmptySet, InvalidInput
 from proxserve.schemas.base import (
     Computation,
     Convergence,
-    ReplyArray,
+    ReplyMatrix,
     ReplyNumber,
+    ReplyNumbers,
+    ReplyVector,
     convergence,
     described,
 )
@@ -57,7 +59,7 @@ _NonNegativeVector = Annotated[Annotated[Vector, Range(at_least=0)] | None, Empt
 
 
 class LassoReply(Convergence):
-    coef: Annotated[ReplyArray, described("In the units of `X`. Zeros are exact.")]
+    coef: Annotated[ReplyVector, described("In the units of `X`. Zeros are exact.")]
     intercept: float
     objective: ReplyNumber
     gap: Annotated[float, described("The duality gap over the objective: a bound on its error.")]
@@ -66,19 +68,19 @@ class LassoReply(Convergence):
 
 class CrossValidation(TypedDict):
     mean_error: Annotated[
-        ReplyArray, described("Held-out mean squared error, averaged over folds.")
+        ReplyNumbers, described("Held-out mean squared error, averaged over folds.")
     ]
-    standard_error: Annotated[ReplyArray, described("The standard error of that average.")]
+    standard_error: Annotated[ReplyNumbers, described("The standard error of that average.")]
     alpha_best: Annotated[float, described("The alpha of least `mean_error`.")]
     alpha_1se: Annotated[float, described("The largest alpha within one standard error of it.")]
 
 
 class PathReply(Convergence):
-    alphas: ReplyArray
-    coefs: Annotated[ReplyArray, described("A row for each alpha.")]
-    intercepts: ReplyArray
-    objectives: ReplyArray
-    gaps: ReplyArray
+    alphas: ReplyVector
+    coefs: Annotated[ReplyMatrix, described("A row for each alpha.")]
+    intercepts: ReplyVector
+    objectives: ReplyNumbers
+    gaps: ReplyVector
     alpha_max: _AlphaMax
     cv: NotRequired[Annotated[CrossValidation, described("If asked for and finished in time.")]]
 

@@ -15,15 +15,22 @@ from proxserve.core.fields import EmptyIsAbsent, Flag, Iterations, Point, Positi
 from proxserve.core.function import Function, Nested, Prox, Trait
 from proxserve.core.run import current_run
 from proxserve.errors import BadPoint, InvalidInput, Overflow, located, over_limit
-from proxserve.schemas.base import Computation, ReplyArray, ReplyNumber, convergence, described
+from proxserve.schemas.base import (
+    Computation,
+    ReplyNumber,
+    ReplyNumbers,
+    ReplyPoint,
+    convergence,
+    described,
+)
 
-_Numbers = ReplyNumber | ReplyArray
+_Numbers = ReplyNumber | ReplyNumbers
 
 
 class PointReply(TypedDict):
-    x: Annotated[ReplyArray, described("The answer, shaped like `v`.")]
+    x: Annotated[ReplyPoint, described("The answer, shaped like `v`.")]
     unique: Annotated[bool | list[bool], described("False where several points minimise.")]
-    derivative: NotRequired[Annotated[ReplyArray, described("The Jacobian times `direction`.")]]
+    derivative: NotRequired[Annotated[ReplyPoint, described("The Jacobian times `direction`.")]]
 
 
 class ProxReply(PointReply):

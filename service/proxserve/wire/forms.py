@@ -16,7 +16,7 @@ AnyArray = NDArray[Any]
 Fields = Mapping[str, Any]
 
 DTYPES = {
-    name: np.dtype(name).newbyteorder("<")
+    name: np.dtype("<" + np.dtype(name).str[1:])
     for name in ("float64", "float32", "int32", "int64", "complex128")
 }
 _SPARSE_INDICES = {

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from proxserve.errors import EmptySet, InvalidInput
+from proxserve.errors import EmptySet, InvalidInput, Overflow
 from tests.support import agrees_with_cvxpy, evaluate, prox
 
 RNG = np.random.default_rng(4)
@@ -185,3 +185,11 @@ def test_equal_parameters_written_out_keep_a_function_symmetric(g, diagonal):
 def test_singular_values_of_a_complex_matrix():
     x = prox("singular_values", np.diag([3 + 4j, 0.5j]), function={"operator": "huber"})["x"]
     assert_allclose(x, np.diag([2.4 + 3.2j, 0.25j]))
+
+
+@pytest.mark.parametrize("scale", [1e200, 1e-200])
+def test_a_step_times_weight_past_float64_is_refused_where_it_would_matter(scale):
+    with pytest.raises(Overflow, match="step \\* weight"):
+        prox("rank", np.diag([3.0, 1.0]) * scale, step=scale, weight=scale)
+    ordinary = prox("rank", np.diag([3.0, 1.0]), step=scale, weight=scale)["x"]
+    np.testing.assert_allclose(ordinary, np.diag([3.0, 1.0]) * (scale < 1))

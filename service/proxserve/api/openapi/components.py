@@ -13,19 +13,6 @@ _TEXT: Schema = {"type": "string"}
 _INFINITY: Schema = {"type": "string", "enum": ["inf", "-inf"]}
 _SHAPE: Schema = {"type": "array", "items": {"type": "integer", "minimum": 0}}
 
-# The reply arrays that have a narrower form than ReplyArray. With it, a generated client can index
-# `coef`, and can send `x` or `multipliers` back in its next request.
-_FIELDS_OF_FORM = {
-    "ReplyPoint": ("x", "derivative", "multipliers", "equality", "inequality"),
-    "ReplyVector": ("coef", "alphas", "intercepts", "gaps"),
-    "ReplyMatrix": ("coefs",),
-    "ReplyNumbers": (
-        *("value", "envelope", "distance", "feasibility", "gap"),
-        *("objectives", "mean_error", "standard_error"),
-    ),
-}
-REPLY_FORMS = {field: form for form, fields in _FIELDS_OF_FORM.items() for field in fields}
-
 
 def ref(name: str) -> Schema:
     return {"$ref": f"#/components/schemas/{name}"}

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import ConfigDict, TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema
 
-from proxserve.api.openapi.components import REPLY_FORMS, Schema, ref, shared_schemas
+from proxserve.api.openapi.components import Schema, ref, shared_schemas
 from proxserve.core.function import Function
 
 _LIMITS = {"exclusiveMinimum": ">", "minimum": ">=", "exclusiveMaximum": "<", "maximum": "<="}
@@ -43,22 +43,19 @@ class Components:
         return ref(name)
 
 
-def _resolved(node: Any, field: str = "") -> Any:
+def _resolved(node: Any) -> Any:
     """Turn the marks of `published_as` into references, and defaults into words.
 
     Generators of clients take a field with a `default` for one that is always there.
     """
     if isinstance(node, list):
-        return [_resolved(child, field) for child in node]
+        return [_resolved(child) for child in node]
     if not isinstance(node, dict):
         return node
-    node = {
-        key: _resolved(child, key if key in REPLY_FORMS else field) for key, child in node.items()
-    }
+    node = {key: _resolved(child) for key, child in node.items()}
     notes = []
     if "component" in node:
-        component = node.pop("component")
-        node |= ref(REPLY_FORMS.get(field, component) if component == "ReplyArray" else component)
+        node |= ref(node.pop("component"))
         limits = [f"{sign} {node.pop(key):g}" for key, sign in _LIMITS.items() if key in node]
         notes += [f"Entries are {' and '.join(limits)}."] if limits else []
     if (default := node.pop("default", None)) is not None:

@@ -29,7 +29,7 @@ from proxserve.errors import BadPoint, EmptySet, Failure, InvalidInput, Overflow
 class ConicProof(TypedDict):
     multipliers: Annotated[
         Array,
-        published_as("ReplyArray"),
+        published_as("ReplyPoint"),
         Field(description="Each constraint's z in turn: in its dual cone, with x = v + sum K'z."),
     ]
     residuals: Annotated[Residuals, Field(description="`converged` means both are at most `tol`.")]

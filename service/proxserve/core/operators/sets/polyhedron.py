@@ -30,7 +30,7 @@ from proxserve.core.solvers.polyhedron.projector import Projector
 from proxserve.core.solvers.polyhedron.rows import rows_of
 from proxserve.errors import InvalidInput
 
-_Figures = Annotated[Array, published_as("ReplyArray")]
+_Figures = Annotated[Array, published_as("ReplyPoint")]
 
 
 class Multipliers(TypedDict):
@@ -38,7 +38,9 @@ class Multipliers(TypedDict):
     inequality: Annotated[_Figures, Field(description="eta >= 0, one for each row of C.")]
 
 
-_Residual = Annotated[float, published_as("ReplyNumber")] | _Figures
+_Residual = (
+    Annotated[float, published_as("ReplyNumber")] | Annotated[Array, published_as("ReplyNumbers")]
+)
 
 
 class Residuals(TypedDict):
