@@ -71,7 +71,7 @@ def _number(value: Any) -> float:
 
 
 def _finite_number(value: Any) -> float:
-    number = _number(value)
+    number = value if type(value) is float else _number(value)
     if not math.isfinite(number):
         raise InvalidInput("must be finite")
     return number
@@ -131,8 +131,6 @@ def _plain_array(value: Any, null: float | None) -> Array:
         return np.asarray(value.filled(null))
     if sparse.issparse(value):
         return dense(value)
-    if value is None and null is not None:
-        return np.array(null)
     _check_entries(value)
     return np.array(value)
 
@@ -155,7 +153,9 @@ def _finite_array(value: Any, *, complex_ok: bool = False) -> Array:
 
 
 def _extended_array(value: Any, *, null: float | None = None) -> Array:
-    array = _array(value if null is None else _none_if_empty(value), null=null)
+    if null is not None and _none_if_empty(value) is None:
+        return _array(np.array(null))
+    array = _array(value, null=null)
     if (undefined := np.isnan(array)).any():
         raise InvalidInput("must be a number, not NaN", *first_index(undefined))
     return array

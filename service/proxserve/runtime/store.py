@@ -14,7 +14,7 @@ import secrets
 import time
 from collections import OrderedDict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from proxserve.core.numerics.cache import mark_stored
 from proxserve.errors import Overloaded, UnknownRef, over_limit
@@ -26,11 +26,17 @@ _MOST_MAPPED = 64
 _MOST_FILES = 20_000  # making room lists the folder, which this keeps quick
 
 
+class _Mapped(NamedTuple):
+    path: Path
+    version: tuple[int, int, int]
+    array: Any
+
+
 class Store:
     def __init__(self, folder: Path, capacity_bytes: int) -> None:
         self._folder = folder
         self._capacity = capacity_bytes
-        self._mapped: OrderedDict[str, tuple[tuple[int, int, int], Any]] = OrderedDict()
+        self._mapped: OrderedDict[str, _Mapped] = OrderedDict()
 
     def put(self, array: Any) -> str:
         """Store a canonical array, and give its ref."""
@@ -54,19 +60,19 @@ class Store:
 
     def get(self, ref: str) -> Any:
         """The array, read-only and mapped into memory."""
-        path = self._path(ref)
         known = self._mapped.pop(ref, None)
+        path = known.path if known else self._path(ref)
         if known is None:
             self.unmap_removed()
         try:
             status = path.stat()
             version = (status.st_ino, status.st_size, status.st_mtime_ns)
-            array = known[1] if known and known[0] == version else _open_checked(path)
+            array = known.array if known and known.version == version else _open_checked(path)
         except (FileNotFoundError, NotADirectoryError):
             raise _gone() from None
         with contextlib.suppress(OSError):  # a store may be mounted read-only
             os.utime(path, ns=(time.time_ns(), status.st_mtime_ns))
-        self._mapped[ref] = (version, array)
+        self._mapped[ref] = _Mapped(path, version, array)
         if len(self._mapped) > _MOST_MAPPED:
             self._mapped.popitem(last=False)
         return array
@@ -80,7 +86,7 @@ class Store:
 
     def unmap_removed(self) -> None:
         """A removed file keeps its disk space for as long as any process maps it."""
-        for ref in [ref for ref in self._mapped if not self._path(ref).exists()]:
+        for ref in [ref for ref, known in self._mapped.items() if not known.path.exists()]:
             del self._mapped[ref]
 
     def _path(self, ref: str) -> Path:

@@ -24,7 +24,6 @@ _SPARSE_INDICES = {
     "csc": ("indices", "indptr"),
     "coo": ("row", "col"),
 }
-_LARGEST_INDEX = np.iinfo(np.int32).max
 
 
 def require_keys(fields: Fields, keys: tuple[str, ...], path: Path) -> None:
@@ -87,11 +86,12 @@ def _whole_numbers(fields: Fields, key: str, stop: int, path: Path) -> AnyArray:
 def _shape(fields: Fields, tally: Tally, path: Path) -> tuple[int, ...]:
     sizes = _flat(fields, "shape", path)
     tally.check_depth(len(sizes), (*path, "shape"))
-    # A size past the server's limit is reported as that, whether or not it fits an index.
-    largest = np.abs(sizes).max(initial=0)
-    if tally.limits.max_entries < largest < math.inf:
-        tally.add_entries(int(largest), (*path, "shape"))
-    return tuple(_whole_numbers(fields, "shape", _LARGEST_INDEX, path).tolist())
+    shape = []
+    for index, size in enumerate(sizes.tolist()):
+        if isinstance(size, complex) or size < 0 or size % 1:
+            raise InvalidInput("must be a whole number, at least 0", *path, "shape", index)
+        shape.append(int(size))
+    return tuple(shape)
 
 
 def read_packed(fields: Fields, tally: Tally, path: Path) -> AnyArray:

@@ -28,7 +28,8 @@ class Tally:
     def add_entries(self, count: int, path: Path) -> None:
         self.entries += count
         if self.entries > self.limits.max_entries:
-            size = f"brings the request to {self.entries:,} entries"
+            count_text = f"{self.entries:,}" if self.entries < 10**18 else "over 10^18"
+            size = f"brings the request to {count_text} entries"
             raise over_limit(size, "max_entries", self.limits.max_entries, *path)
 
     def add_object(self, path: Path) -> None:
