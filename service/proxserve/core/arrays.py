@@ -1,5 +1,6 @@
 """Array types, and the fitting of a parameter's shape to a point's."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -67,5 +68,5 @@ def dense(matrix: Matrix) -> Array:
     """The matrix with every entry written out, if the server's limit allows."""
     if isinstance(matrix, np.ndarray):
         return matrix
-    current_run().require_entries(matrix.shape[0] * matrix.shape[1], "the matrix, once dense,")
+    current_run().require_entries(math.prod(matrix.shape), "the matrix, once dense,")
     return np.asarray(matrix.toarray())
