@@ -76,7 +76,8 @@ def _check_surroundings(settings: Settings) -> None:
 def _serve(settings: Settings) -> None:
     logs.configure(settings.log_level)
     _check_surroundings(settings)
-    logs.log("info", "starting", version=__version__, workers=settings.workers)
+    note = "a first start compiles the kernels, which can take half a minute"
+    logs.log("info", "starting", version=__version__, workers=settings.workers, detail=note)
     # The nursery imports the numerical libraries while this process does.
     with contextlib.suppress(KeyboardInterrupt), contextlib.closing(Nursery(settings)) as nursery:
         os.environ |= blas_environment(1)
