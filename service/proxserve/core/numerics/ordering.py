@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from proxserve.core.arrays import Indices
+from proxserve.core.arrays import Indices, Matrix
 from proxserve.core.numerics.kernels import I4, I8, kernel, reads, writes
 
 # An eliminated node stands for the clique of its neighbours, until a later clique covers that.
@@ -123,3 +123,14 @@ def minimum_degree(graph: sparse.csr_array, most_entries: int) -> Indices | None
         *(degrees, rings, rings.copy(), marks, offsets, outside, cliques, order),
     )
     return None if count < 0 else np.concatenate([order[:count], hubs.nonzero()[0]])
+
+
+def factor_work(symmetric: Matrix) -> float:
+    """The multiplications of a factorisation within a narrow band, which good orderings beat."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    pattern = sparse.csr_array(abs(symmetric) + sparse.eye_array(symmetric.shape[0]))
+    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    firsts = np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+    heights = np.cumsum(np.bincount(firsts, minlength=len(place)) - 1.0)
+    return float(heights @ heights)

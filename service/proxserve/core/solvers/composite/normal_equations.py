@@ -14,8 +14,8 @@ from proxserve.core.numerics.cache import reuse
 from proxserve.core.numerics.cholesky import MOST_ENTRIES, MOST_WORK
 from proxserve.core.numerics.conjugate_gradients import conjugate_gradients
 from proxserve.core.numerics.gram import Gram, gram_of
+from proxserve.core.numerics.ordering import factor_work
 from proxserve.core.solvers.composite.problem import Block, Curvature, Problem, times
-from proxserve.core.solvers.quadratic.systems import factor_work
 
 # Shares of the diagonal that keep a singular system solvable. ADMM solves thousands of times, so
 # it needs more, or rounding would push x along directions that no term minds.

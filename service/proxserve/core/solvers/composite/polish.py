@@ -7,9 +7,10 @@ linear problems. With the Jacobian of each prox it can be minimised over all blo
 import math
 from collections.abc import Iterator
 
+from proxserve.core.numerics.norms import norm
 from proxserve.core.solvers.composite.merit import Merit, Sample, Smoothing
 from proxserve.core.solvers.composite.normal_equations import NormalEquations
-from proxserve.core.solvers.composite.problem import Iterate, norm
+from proxserve.core.solvers.composite.problem import Iterate
 
 _MOST_ROUNDS = 40
 _MOST_NEWTON_STEPS = 50

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.linalg import blas
 
 from proxserve.core.arrays import Array, Mask, Matrix
 from proxserve.core.function import LinearMap, Prox, Trait
@@ -17,10 +16,6 @@ from proxserve.core.solvers.composite.terms import FlatTerm
 
 Curvature = Array | LinearMap
 """A symmetric matrix: its diagonal where that is all of it, or else a map of each row."""
-
-
-def norm(vector: Array) -> float:
-    return float(blas.dnrm2(vector))
 
 
 def largest(vector: Array) -> float:

@@ -11,11 +11,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from proxserve.core.arrays import Array
+from proxserve.core.numerics.norms import norm
 from proxserve.core.run import current_run
 from proxserve.core.solvers.composite.merit import has_exact_newton_steps
 from proxserve.core.solvers.composite.normal_equations import NormalEquations
 from proxserve.core.solvers.composite.polish import polish
-from proxserve.core.solvers.composite.problem import Iterate, Start, norm
+from proxserve.core.solvers.composite.problem import Iterate, Start
 from proxserve.errors import NoMinimizer
 
 _FIRST_POLISH = 30

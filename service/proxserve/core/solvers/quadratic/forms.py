@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from proxserve.core.arrays import Array, Matrix, dense
 from proxserve.core.function import Prox
 from proxserve.core.numerics.norms import dots
+from proxserve.core.numerics.ordering import factor_work
 from proxserve.core.numerics.spectra import EPSILON, Basis, eigenpairs, rounding, symmetric_part
 from proxserve.core.solvers.quadratic.base import MatrixProblem
 from proxserve.core.solvers.quadratic.systems import (
@@ -16,7 +17,6 @@ from proxserve.core.solvers.quadratic.systems import (
     Iterated,
     Start,
     System,
-    factor_work,
     shares,
     unbounded,
 )

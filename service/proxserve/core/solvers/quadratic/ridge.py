@@ -10,6 +10,7 @@ from scipy import sparse
 from proxserve.core.arrays import Array, Matrix, dense
 from proxserve.core.function import Prox
 from proxserve.core.numerics.norms import norms
+from proxserve.core.numerics.ordering import factor_work
 from proxserve.core.numerics.spectra import Basis, singular_triplets
 from proxserve.core.solvers.quadratic.base import MatrixProblem
 from proxserve.core.solvers.quadratic.systems import (
@@ -17,7 +18,6 @@ from proxserve.core.solvers.quadratic.systems import (
     Iterated,
     Start,
     System,
-    factor_work,
     shares,
 )
 

@@ -44,17 +44,6 @@ def shares(t: float) -> tuple[float, float]:
     return (1.0, t) if t <= 1 else (1 / t, 1.0)
 
 
-def factor_work(symmetric: Matrix) -> float:
-    """The multiplications of a factorisation within a narrow band, which good orderings beat."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    pattern = sparse.csr_array(abs(symmetric) + sparse.eye_array(symmetric.shape[0]))
-    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    firsts = np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
-    heights = np.cumsum(np.bincount(firsts, minlength=len(place)) - 1.0)
-    return float(heights @ heights)
-
-
 @dataclass(frozen=True)
 class Start:
     """What an iteration needs: where it may begin, one row for each point, and when to stop."""
