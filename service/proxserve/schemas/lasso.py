@@ -1,5 +1,6 @@
 """`/solve/lasso` and `/solve/lasso/path`."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Annotated, Any, NotRequired
@@ -48,6 +49,7 @@ _USUAL_ITERATIONS = 1000
 _USUAL_ALPHAS = 100
 _USUAL_LEAST_RATIO = 1e-3
 _MOST_ALPHAS = 10_000
+_EVEN = np.ones(1)
 
 _EXAMPLE_DATA = {
     "X": [[1, 2, 0], [2, 1, 1], [3, 4, 0], [4, 3, 1], [5, 6, 1], [6, 5, 0], [7, 8, 1], [8, 7, 0]],
@@ -118,7 +120,7 @@ class _Regression(Computation):
             sample_weight = fit(sample_weight, (height,), "sample_weight")
             if not sample_weight.any():
                 raise InvalidInput("must have a positive entry", "sample_weight")
-        weight = np.ones(1) if self.penalty_weight is None else self.penalty_weight
+        weight = _EVEN if self.penalty_weight is None else self.penalty_weight
         weight = _per_column(weight, width, "penalty_weight")
         lower = _per_column(self.lower, width, "lower")
         upper = _per_column(self.upper, width, "upper")
@@ -174,13 +176,19 @@ class LassoRequest(_Regression):
         }
 
 
+def _is_label(value: Any) -> bool:
+    return type(value) in (str, int) or (type(value) is float and not math.isnan(value))
+
+
 def _folds(value: Any) -> int | Indices:
     """A count of folds, or each row's label as a number from 0."""
     value = unboxed(value)
-    if isinstance(value, list) and all(type(label) in (str, int, float) for label in value):
+    if isinstance(value, list) and all(map(_is_label, value)):
         numbers: dict[str | float, int] = {}
         return np.array([numbers.setdefault(label, len(numbers)) for label in value])
     if type(value) is np.ndarray and value.size == max(value.shape):
+        if value.dtype.kind == "c" or np.isnan(value).any():
+            raise InvalidInput("must have real numbers or text as labels, and no NaN")
         return np.unique(value.reshape(-1), return_inverse=True)[1]
     if type(value) not in (int, float) or value % 1 or value < 2:
         raise InvalidInput("must be a number of folds, at least 2, or a label for each row")

@@ -190,3 +190,13 @@ def test_alpha_max_is_where_the_first_penalised_column_enters(seed):
     top = lasso(x, y, 1, **fields)["alpha_max"]
     assert not solved(x, y, top, **fields)["coef"][penalised].any()
     assert solved(x, y, top * (1 - 1e-5), **fields)["coef"][penalised].any()
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("seed", [2, 9, 11])
+def test_alpha_max_is_zero_where_the_unpenalised_columns_fit_exactly(layout, seed):
+    x, y = regression(8, 130, seed, density=0.3)
+    weight = np.arange(130) % 7
+    free = x[:, weight == 0]
+    assert optimize.nnls(free - free.mean(axis=0), y - y.mean())[1] < 1e-12
+    assert lasso(layout(x), y, 1, penalty_weight=weight, lower=0)["alpha_max"] == 0

@@ -59,8 +59,8 @@ class ActiveSet:
 
     def __init__(self, columns: Columns) -> None:
         self._columns = columns
-        self._gram = np.empty((0, 0))
-        self._factor = Factor(0)
+        self._gram = np.empty((_LEAST_CAPACITY, _LEAST_CAPACITY))
+        self._factor = Factor(_LEAST_CAPACITY)
         self.size = 0
         """How many slots the Gram matrix covers."""
 
@@ -84,7 +84,7 @@ class ActiveSet:
     def _cover(self, size: int) -> None:
         known = self.size
         if size > len(self._gram):
-            capacity = min(max(3 * size // 2, _LEAST_CAPACITY), LARGEST_GRAM)
+            capacity = min(3 * size // 2, LARGEST_GRAM)
             gram = np.empty((capacity, capacity))
             gram[:known, :known] = self._gram[:known, :known]
             self._gram, self._factor = gram, self._factor.enlarged(capacity)

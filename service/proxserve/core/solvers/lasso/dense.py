@@ -28,9 +28,9 @@ def _add_moments(x: Array, shift: Array, weights: Array, first: Array, second: A
             second[j] += w0 * d0 * d0 + w1 * d1 * d1 + w2 * d2 * d2 + w3 * d3 * d3
 
 
-@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), writes(F8)))
-def _add_products(x: Array, centre: Array, vector: Array, out: Array) -> None:
-    """vector' (x - centre). Centring afterwards would lose the digits that an offset takes."""
+@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), reads(F8), writes(F8)))
+def _correlate(x: Array, centre: Array, scale: Array, vector: Array, out: Array) -> None:
+    """vector' (x - centre) * scale. Centring afterwards would lose the digits of an offset."""
     last = x.shape[0] - 1
     for i in range(0, last + 1, 4):
         i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
@@ -40,6 +40,8 @@ def _add_products(x: Array, centre: Array, vector: Array, out: Array) -> None:
             c = centre[j]
             pair = v0 * (x[i, j] - c) + v1 * (x[i1, j] - c)
             out[j] += pair + v2 * (x[i2, j] - c) + v3 * (x[i3, j] - c)
+    for j in range(len(out)):
+        out[j] *= scale[j]
 
 
 @kernel(VOID(reads(F8, 2), reads(F8), reads(F8), reads(F8), reads(F8), reads(I8), writes(F8, 2)))
@@ -122,9 +124,9 @@ class DenseDesign:
         self.roots = roots
 
     def correlate(self, vector: Array) -> Array:
-        products = np.zeros(len(self.layout.scale))
-        _add_products(self.matrix, self.layout.centre, self.roots * vector, products)
-        products *= self.layout.scale
+        centre, scale = self.layout.centre, self.layout.scale
+        products = np.zeros(len(scale))
+        _correlate(self.matrix, centre, scale, self.roots * vector, products)
         return products
 
     def no_columns(self) -> "DenseColumns":

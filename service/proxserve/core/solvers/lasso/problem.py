@@ -61,17 +61,17 @@ class Fit:
     report: Report
 
 
+def _kept(problem: Problem, build: Callable[[], Kept]) -> Kept:
+    if not is_stored(problem.x):
+        return build()
+    return reuse(("lasso design", problem.fit_intercept), [problem.x, problem.sample_weight], build)
+
+
 def _design(problem: Problem, shares: Array, roots: Array) -> Design:
     x, centred = problem.x, problem.fit_intercept
-
-    def kept(build: Callable[[], Kept]) -> Kept:
-        if not is_stored(x):
-            return build()
-        return reuse(("lasso design", centred), [x, problem.sample_weight], build)
-
     if isinstance(x, np.ndarray):
-        return DenseDesign(x, kept(lambda: DenseLayout.of(x, shares, centred)), roots)
-    return kept(lambda: SparseDesign(x, shares, centred))
+        return DenseDesign(x, _kept(problem, lambda: DenseLayout.of(x, shares, centred)), roots)
+    return _kept(problem, lambda: SparseDesign(x, shares, centred))
 
 
 def _centred(y: Array, shares: Array, fit_intercept: bool) -> tuple[float, Array]:
@@ -98,13 +98,15 @@ class Lasso:
         y = roots * y
         self._units = units = Units(problem.penalty, design.statistics, blas.dnrm2(y))
         self._solver = Solver(design, y / units.of_y, units.start)
+        self._noise = self._solver.floor
         if np.count_nonzero(problem.penalty.weight) < len(problem.penalty.weight):
             self._solver.solve(units.holding_the_penalised(), _TO_ROUNDING)
-        self._pulls = self._solver.violations_above_rounding(units.bounds)
+            self._noise = self._solver.floor + _TO_ROUNDING.tol
+        self._pulls = self._solver.violations(units.bounds)
 
     def alpha_max(self, l1_ratio: float) -> float:
         """The least alpha that holds every penalised coefficient as near zero as it may go."""
-        return self._units.holding_alpha(self._pulls, l1_ratio)
+        return self._units.holding_alpha(self._pulls, self._noise, l1_ratio)
 
     def _tell(self, iteration: int, objective: float, gap: float) -> None:
         objective = objective * self._units.of_y * self._units.of_y
@@ -118,7 +120,7 @@ class Lasso:
         gap, report = solver.solve(table, self._limits, self._tell)
         coef, penalty = units.outward(solver.point, alpha, table)
         intercept = 0.0 if self._means is None else self._y_mean - float(self._means @ coef)
-        if not (math.isfinite(intercept) and np.isfinite(coef).all()):
+        if math.isnan(penalty) or not math.isfinite(intercept):
             raise Overflow("the coefficients do not fit in float64; rescale the problem")
         misfit = blas.dnrm2(solver.residual) * units.of_y
         return Fit(coef, intercept, misfit * (misfit / 2) + penalty, gap, report)

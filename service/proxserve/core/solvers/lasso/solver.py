@@ -57,7 +57,6 @@ class Solver:
         self._design, self._y = design, y
         self._least_objective = _LEAST_OBJECTIVE * float(y @ y) / 2
         self._working = WorkingSet(design)
-        self._violations = np.empty(len(start))
         self._all_iterations = 0
         self._overdue = False
         self.point = np.zeros(len(start))
@@ -74,8 +73,8 @@ class Solver:
         self._misfit = float(residual @ residual) / 2
         self._correlations = self._design.correlate(residual)
         self._l1_norm = blas.dasum(values) if len(values) else 0.0
-        # What rounding the point leaves in a correlation.
-        self._floor = 4 * EPS * (1 + self._l1_norm)
+        self.floor = 4 * EPS * (1 + self._l1_norm)
+        """What rounding the point leaves in a correlation."""
 
     def _objective(self, penalty: Array) -> float:
         return self._misfit + penalty_value(penalty, self.point)
@@ -88,9 +87,10 @@ class Solver:
         if residual @ residual / 2 + penalty_value(penalty, point) < self._objective(penalty):
             self._move(values, residual)
 
-    def violations_above_rounding(self, penalty: Array) -> Array:
-        violations(penalty, self.point, self._correlations, self._violations)
-        return np.where(self._violations > self._floor, self._violations, 0.0)
+    def violations(self, penalty: Array) -> Array:
+        found = np.empty(len(self.point))
+        violations(penalty, self.point, self._correlations, found)
+        return found
 
     def _gap(self, penalty: Array, objective: float, tol: float, stationary: bool) -> float:
         scale = max(objective, self._least_objective)
@@ -100,7 +100,7 @@ class Solver:
         # The minimum is never negative, so the objective bounds the gap too.
         gap = min(objective, gap_at(self.residual, self._correlations, *at))
         if gap > tol * scale and not self._overdue:
-            weak = penalty[L1, members] <= (_WELL_PENALISED * self._floor if stationary else 0.0)
+            weak = penalty[L1, members] <= (_WELL_PENALISED * self.floor if stationary else 0.0)
             if weak.any():
                 local = penalty.take(members, axis=1), self.point[members]
                 theta = corrected(self._working.columns, *local, self.residual, weak)
@@ -112,7 +112,7 @@ class Solver:
         working, residual = self._working, self.residual.copy()
         local, values = penalty.take(working.members, axis=1), self.point[working.members]
         # The floor is cautious, so it gives way when it may be what holds the gap up.
-        floor = self._floor / 4 ** min(setbacks, 4)
+        floor = self.floor / 4 ** min(setbacks, 4)
         # QR cannot move along a null direction, so the usual method keeps one turn in three.
         by_qr = setbacks > 1 and setbacks % 3 != 0
         if not (by_qr and working.refine(local, values, residual, floor)):
@@ -120,7 +120,7 @@ class Solver:
             working.minimise(local, values, residual, correlations, floor, max(target, floor))
         residual = self._residual(values)
         reached = float(residual @ residual) / 2 + penalty_value(local, values)
-        rounding = 4 * self._floor * (math.sqrt(objective) + objective + self._floor)
+        rounding = 4 * self.floor * (math.sqrt(objective) + objective + self.floor)
         if not reached <= objective + rounding:
             return objective
         self._move(values, residual)
@@ -136,12 +136,12 @@ class Solver:
         iteration = 0
         settled = 0  # exact solves in a row on a working set that lacked nothing
         while True:
-            violations(penalty, self.point, self._correlations, self._violations)
-            worst = float(self._violations[self._violations.argmax()])
+            found = self.violations(penalty)
+            worst = float(found[found.argmax()])
             record.note(objective, worst, len(working.members))
             stopped = _reason_to_stop(run, iteration >= limits.max_iterations, record)
             # A small gap can hide wrong coefficients, as under a heavy ridge; this test cannot.
-            allowed = max(tol * math.sqrt(2 * self._misfit), 4 * self._floor)
+            allowed = max(tol * math.sqrt(2 * self._misfit), 4 * self.floor)
             may_end = stopped is not None or worst <= allowed
             if may_end or (listener and run.wants_progress()):
                 gap = self._gap(penalty, objective, tol, worst <= allowed)
@@ -154,7 +154,7 @@ class Solver:
                 if stopped:
                     return gap, Report(stopped, iteration, working.method)
 
-            lacked = working.revise(self.point, self._violations, worst, self._floor)
+            lacked = working.revise(self.point, found, worst, self.floor)
             settled = settled + 1 if working.is_exact and not lacked else 0
             # To first order, the gap is the violation times the l1 norm of the point.
             needed = min(allowed, tol * objective / max(self._l1_norm, EPS), worst) / 4

@@ -10,7 +10,7 @@ from proxserve.core.solvers.lasso.penalty import L2, Face
 
 _SWEEPS_IN_A_ROUND = 4
 # Sweeps go on for as long as each cuts the violation to this share.
-_GOOD_RATE = 0.6
+_GOOD_RATE = 0.8
 _MOST_HALVINGS = 12
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask
-from proxserve.core.numerics.kernels import BOOL, F8, kernel, reads, writes
+from proxserve.core.numerics.kernels import BOOL, F8, VOID, kernel, reads, writes
 from proxserve.core.solvers.lasso.design import Statistics
 from proxserve.core.solvers.lasso.penalty import L1, L2, LOWER, UPPER
 from proxserve.errors import Overflow
@@ -50,11 +50,19 @@ def _complete(terms: Array, void: Mask, y_norm: float, bounds: Array) -> float:
     return unit
 
 
-@kernel(F8(reads(F8, 2), reads(F8), F8))
-def _holding_alpha(terms: Array, pulls: Array, l1_ratio: float) -> float:
+@kernel(VOID(reads(F8, 2), F8, F8, F8, writes(F8, 2)))
+def _fill_penalties(terms: Array, l1: float, l2: float, unit: float, table: Array) -> None:
+    for j in range(table.shape[1]):
+        weight, reach = terms[_WEIGHT, j], terms[_REACH, j]
+        table[L1, j] = min(l1 * weight / unit * reach, _HEAVIEST)
+        table[L2, j] = min(l2 * weight * reach * reach, _HEAVIEST)
+
+
+@kernel(F8(reads(F8, 2), reads(F8), F8, F8))
+def _holding_alpha(terms: Array, pulls: Array, noise: float, l1_ratio: float) -> float:
     largest = 0.0
     for j in range(len(pulls)):
-        if pulls[j] > 0 and terms[_WEIGHT, j] > 0:
+        if pulls[j] > noise and terms[_WEIGHT, j] > 0:
             slope = l1_ratio + (1 - l1_ratio) * abs(terms[_REST, j]) * terms[_SPREAD, j]
             largest = max(largest, pulls[j] / (terms[_WEIGHT, j] * slope) / terms[_REACH, j])
     return largest
@@ -64,7 +72,10 @@ def _holding_alpha(terms: Array, pulls: Array, l1_ratio: float) -> float:
 def _finish(
     terms: Array, bounds: Array, point: Array, alpha: float, ratio: float, coef: Array
 ) -> float:
-    """Make each coefficient at a bound the caller's own number, and give the penalty of all."""
+    """Make each coefficient at a bound the caller's own number, and give the penalty of all.
+
+    That is NaN if a coefficient does not fit in float64.
+    """
     total = 0.0
     for j in range(len(point)):
         if point[j] == terms[_START, j]:
@@ -74,10 +85,12 @@ def _finish(
         elif point[j] == bounds[UPPER, j]:
             value = terms[_UPPER, j]
         elif abs(coef[j]) < _SMALLEST and abs(point[j]) > _NEGLIGIBLE:
-            value = math.nan
+            return math.nan
         else:
             value = min(max(coef[j], terms[_LOWER, j]), terms[_UPPER, j])
         coef[j] = value
+        if not math.isfinite(value):
+            return math.nan
         if value != 0:
             size = abs(value) * terms[_SPREAD, j]
             total += alpha * terms[_WEIGHT, j] * (ratio + (1 - ratio) / 2 * size) * size
@@ -124,17 +137,13 @@ class Units:
         np.copyto(table[LOWER:], self.start, where=self._terms[_WEIGHT] > 0)
         return table
 
-    def holding_alpha(self, pulls: Array, l1_ratio: float) -> float:
-        """The least alpha that holds the penalised at rest against these violations."""
-        return _holding_alpha(self._terms, pulls, l1_ratio) * self.of_y
+    def holding_alpha(self, pulls: Array, noise: float, l1_ratio: float) -> float:
+        """The least alpha that holds the penalised at rest against the pulls above `noise`."""
+        return _holding_alpha(self._terms, pulls, noise, l1_ratio) * self.of_y
 
     def table(self, alpha: float) -> Array:
         table, ratio = self.bounds.copy(), self._l1_ratio
-        weight, reach = self._terms[_WEIGHT], self._terms[_REACH]
-        if ratio > 0:
-            np.minimum(alpha * ratio * weight / self.of_y * reach, _HEAVIEST, out=table[L1])
-        if ratio < 1:
-            np.minimum(alpha * (1 - ratio) * weight * reach * reach, _HEAVIEST, out=table[L2])
+        _fill_penalties(self._terms, alpha * ratio, alpha * (1 - ratio), self.of_y, table)
         return table
 
     def inward(self, coef: Array) -> Array:
@@ -143,7 +152,7 @@ class Units:
         return point
 
     def outward(self, point: Array, alpha: float, table: Array) -> tuple[Array, float]:
-        """The coefficients and their penalty. One that does not fit in float64 is not finite."""
+        """The coefficients and their penalty, which is NaN if one does not fit in float64."""
         terms, ratio = self._terms, self._l1_ratio
         coef = point * self.of_y / terms[_NORM]
         if ratio < 1 and (capped := table[L2] == _HEAVIEST).any():

@@ -115,6 +115,17 @@ class WorkingSet:
         target: float,
     ) -> None:
         """Lower the violation in place: by sweeps, until they cost as much as an exact solve."""
+        if len(values) > _ALWAYS_EXACT and self._iterate(penalty, values, residual, floor, target):
+            return
+        self.method = "active_set"
+        self._exact.minimise(
+            penalty, values, correlations, floor, target if self.left_out else floor
+        )
+
+    def _iterate(
+        self, penalty: Array, values: Array, residual: Array, floor: float, target: float
+    ) -> bool:
+        """Minimise without a Gram matrix, if that is likely to be cheaper. Tells whether it did."""
         columns, size, height = self.columns, len(values), len(residual)
         crowded = self._dual_serves and height <= TALLEST
         crowded = crowded and int(np.count_nonzero(values)) > max(2 * height, _ALWAYS_EXACT)
@@ -122,17 +133,14 @@ class WorkingSet:
         affordable = (self._exact_cost(height, crowded) - self._spent_on_sweeps) / pass_cost
         # Sweeps slow down as the columns come to fill the space.
         expected = _USUAL_PASSES / max(1 - size / height, 0.05)
-        if size > _ALWAYS_EXACT and affordable > expected:
+        if affordable > expected:
             self.method, most = "coordinate_descent", int(min(affordable, _MOST_PASSES))
             passes = minimise_by_sweeps(columns, penalty, values, residual, floor, target, most)
             self._spent_on_sweeps += passes * pass_cost
         elif crowded:
             self.method = "dual_newton"
             self._dual_serves = minimise_in_dual(columns, penalty, values, residual, target)
-        else:
-            self.method = "active_set"
-            target = target if self.left_out else floor
-            self._exact.minimise(penalty, values, correlations, floor, target)
+        return affordable > expected or crowded
 
     def refine(self, penalty: Array, values: Array, residual: Array, floor: float) -> bool:
         """One step by QR, if affordable, for columns too near dependence for a Gram matrix."""
