@@ -29,6 +29,7 @@ def by_rows(matrix):
         (lambda rng: scattered(rng, 200, 7, 1), gram_of),
         (lambda rng: scattered(rng, 30, 20, 1), OrthogonalGram),
         (lambda rng: scattered(rng, 120, 200, 0.03), by_rows),
+        (lambda rng: scattered(rng, 600, 40, 0.15), by_rows),
         (lambda rng: scattered(rng, 1, 9, 0.5), by_rows),
         (lambda rng: np.zeros((5, 4)), by_rows),
         (with_long_columns, by_rows),

@@ -22,6 +22,7 @@ PIVOT_FLOOR = 1e-15
 # About a second of multiplications, since a factorisation cannot stop at a deadline.
 MOST_WORK = 5e9
 MOST_ENTRIES = 20_000_000
+_MOST_PAIRS = 1e8
 
 
 @kernel(I8(STARTS, INDICES, writes(I8, 2), writes(numba.uint64), writes(numba.uint32)))
@@ -161,6 +162,8 @@ class Pattern:
     rows: Indices
     leaders: Indices
     """For each column of L, the first of its supernode: a run of columns with the same rows."""
+    work: float
+    """The multiplications in a factorisation."""
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> "Pattern | None":
@@ -168,7 +171,10 @@ class Pattern:
         ones = sparse.csr_array(
             (np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape
         )
-        size, order = matrix.shape[0], minimum_degree(ones @ ones.T, MOST_ENTRIES)
+        size, pairs = matrix.shape[0], np.square(np.bincount(matrix.indices), dtype=float).sum()
+        # With so many pairs the product is slow to form, and too full for its order to matter.
+        crowded = pairs > _MOST_PAIRS
+        order = np.arange(size) if crowded else minimum_degree(ones @ ones.T, MOST_ENTRIES)
         if order is None:
             return None
         ordered = matrix[order]
@@ -177,14 +183,16 @@ class Pattern:
         shape = by_row.starts, by_column.indices[by_column.starts[by_row.indices]]
         scratch, starts = np.empty((2, size), np.int64), np.zeros(size + 1, np.uint64)
         entries = _trace_fill(*shape, scratch, starts[1:], np.empty(0, np.uint32))
-        if entries > MOST_ENTRIES or np.square(starts, dtype=float).sum() / 2 > MOST_WORK:
+        # Forming the product scatters each term, which takes several times as long.
+        work = np.square(starts, dtype=float).sum() / 2 + 2 * pairs
+        if entries > MOST_ENTRIES or work > MOST_WORK:
             return None
         places = np.arange(size)
         continues = (scratch[1, :-1] == places[1:]) & (starts[1:-1] == starts[2:] + 1)
         places[1:][continues] = 0
         starts, rows = starts.cumsum(), np.empty(entries, np.uint32)
         _trace_fill(*shape, scratch, starts.copy(), rows)
-        return cls(order, by_row, by_column, starts, rows, np.maximum.accumulate(places))
+        return cls(order, by_row, by_column, starts, rows, np.maximum.accumulate(places), work)
 
     def factorise(self, weights: Array, ridge: Array) -> tuple[Array, Array]:
         """The entries of L and of D. The ridge is positive, and infinite for a row to leave out."""

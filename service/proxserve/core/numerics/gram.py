@@ -3,6 +3,7 @@
 Weights are at least 0. A ridge is positive, and an infinite one leaves its row out, with y = 0.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -10,14 +11,17 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from proxserve.core.arrays import Array, Indices, Matrix
+from proxserve.core.arrays import Array, Indices, Matrix, dense
 from proxserve.core.numerics.cholesky import MOST_ENTRIES, MOST_WORK, PIVOT_FLOOR, Pattern
 from proxserve.core.numerics.conjugate_gradients import conjugate_gradients
-from proxserve.core.numerics.kernels import F8, VOID, kernel, reads, writes
+from proxserve.core.numerics.product_form import absorb, sweep
 
 Solve = Callable[[Array], Array]
 
 _BLOCK_ENTRIES = 2**16
+_TALL_BLOCK_ENTRIES = 2**21
+_TALL_OVERHEAD = 5e6
+_BLAS_SPEEDUP = 4
 _SOFT_RIDGE = 1e-4
 _GRADIENT_GAIN = 1e-5
 _GRADIENT_STEPS = 2_000
@@ -27,6 +31,8 @@ class Gram(ABC):
     """It keeps its last factors, which serve again while an active set stays the same."""
 
     factorises = True
+    work = 0.0
+    """What a factorisation costs, in the units of `MOST_WORK`. It cannot stop at a deadline."""
     nbytes: int
     """What it holds, with room for those factors."""
     _last: tuple[tuple[bytes, bytes], Solve] | None = None
@@ -41,10 +47,16 @@ class Gram(ABC):
         return last[1]
 
 
+def _dense_work(size: int, terms: int) -> float:
+    """Of summing some outer products of a size, and factorising the sum."""
+    return size * size * (terms / 2 + size / 6) / _BLAS_SPEEDUP
+
+
 class _DenseGram(Gram):
     def __init__(self, matrix: Array) -> None:
         self._matrix = matrix
         self.nbytes = 8 * (len(matrix) ** 2 + sum(matrix.shape))
+        self.work = _dense_work(*matrix.shape)
 
     def _triangle(self, present: Indices, weights: Array, ridge: Array) -> Array:
         """The upper Cholesky factor for the rows that are present."""
@@ -86,40 +98,6 @@ class OrthogonalGram(_DenseGram):
         return np.asfortranarray(np.linalg.qr(stack.T, mode="r"))
 
 
-@kernel(VOID(writes(F8, 2), writes(F8), writes(F8, 2), writes(F8, 2)), reorder=True)
-def _absorb(columns: Array, pivots: Array, gains: Array, sums: Array) -> None:
-    """Factorise diag(pivots) + columns columns' as a product of rank-one triangles.
-
-    This is the product form of Goldfarb and Scheinberg. Unlike Woodbury's formula, it stays
-    accurate where the pivots are tiny. `sums` comes as the identity.
-    """
-    width = np.uint64(columns.shape[1])
-    for i in range(len(pivots)):
-        if pivots[i] < np.inf:
-            for j in range(width):
-                entry, before = columns[i, j], sums[j, j]
-                sums[j, j] += entry * entry / pivots[i]
-                gain = gains[i, j] = entry / (pivots[i] * sums[j, j])
-                pivots[i] *= sums[j, j] / before
-                for k in range(j + np.uint64(1), width):
-                    columns[i, k] -= entry * sums[j, k]
-                    sums[j, k] += gain * columns[i, k]
-
-
-@kernel(VOID(reads(F8, 2), reads(F8, 2), writes(F8), writes(F8), F8))
-def _sweep(taken: Array, given: Array, x: Array, sums: Array, way: float) -> None:
-    """Divide x by the triangles of `_absorb`, or by their transposes if `way` is negative."""
-    height, width = taken.shape
-    for row in range(height):
-        i = row if way > 0 else height - 1 - row
-        entry = x[i]
-        for column in range(width):
-            j = column if way > 0 else width - 1 - column
-            entry -= taken[i, j] * sums[j]
-            sums[j] += given[i, j] * entry
-        x[i] = entry
-
-
 class _SparseGram(Gram):
     """Long columns would fill the factors, so they are absorbed afterwards."""
 
@@ -129,6 +107,7 @@ class _SparseGram(Gram):
         vectors = len(pattern.starts) + len(pattern.by_column.starts)
         held = len(pattern.rows) + 2 * len(pattern.by_row.indices) + 2 * columns.size + 4 * vectors
         self.nbytes = 12 * held
+        self.work = pattern.work + len(long) * (len(pattern.rows) + columns.size)
 
     def _factor(self, weights: Array, ridge: Array) -> Solve:
         pattern, order = self._pattern, self._pattern.order
@@ -143,16 +122,16 @@ class _SparseGram(Gram):
             for column in columns:
                 pattern.substitute(values, column)
             columns, gains = columns.T.copy(), np.zeros((len(order), width))
-            _absorb(columns, pivots, gains, np.eye(width))
+            absorb(columns, pivots, gains, np.eye(width))
 
         def solve(r: Array) -> Array:
             x = r[order]
             pattern.substitute(values, x)
             if width:
-                _sweep(columns, gains, x, np.zeros(width), 1.0)
+                sweep(columns, gains, x, np.zeros(width), 1.0)
             x /= pivots
             if width:
-                _sweep(gains, columns, x, np.zeros(width), -1.0)
+                sweep(gains, columns, x, np.zeros(width), -1.0)
             pattern.substitute(values, x, backward=True)
             return x[self._place]
 
@@ -164,50 +143,75 @@ def _is_tall(height: int, width: int) -> bool:
 
 
 class _TallGram(Gram):
-    """For many dense rows: those with a large ridge are eliminated on the side of the columns."""
+    """For many rows: those with a large ridge are eliminated on the side of the columns."""
 
-    def __init__(self, matrix: Array) -> None:
-        self._matrix = matrix
-        self.nbytes = 3 * matrix.nbytes + 128 * len(matrix)
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix, (height, width) = matrix, matrix.shape
+        self.nbytes = 16 * height * width + 48 * width * width + 128 * height
+        self.work = _dense_work(width, height + 8 * width)
 
     def _factor(self, weights: Array, ridge: Array) -> Solve:
-        stiff = ridge < _SOFT_RIDGE
-        if _is_tall(int(stiff.sum()), len(weights)):
-            empty = Pattern.of(sparse.csr_array(self._matrix.shape))
-            assert empty is not None
-            columns = self._matrix[empty.order].T
-            return _SparseGram(empty, np.arange(len(weights)), columns).factor(weights, ridge)
-        soft = ~stiff & (ridge < np.inf)
-        roots, scales = np.sqrt(weights), ridge[soft] ** -0.5
-        folded = self._matrix[soft] * roots * scales[:, np.newaxis]
-        lower = lapack.dpotrf(np.eye(len(weights)) + folded.T @ folded, lower=True)[0]
-        inverse = lapack.dtrtri(lower, lower=True)[0]
-        kept = (self._matrix[stiff] * roots) @ inverse.T
-        solve_stiff = _DenseGram(kept).factor(np.ones(len(weights)), ridge[stiff])
+        matrix, stiff, width = self._matrix, ridge < _SOFT_RIDGE, len(weights)
+        roots = np.sqrt(weights)
+        scales = np.where(stiff, 0.0, ridge**-0.5)
+        soft = np.flatnonzero(scales)
+        product = np.zeros((width, width))
+        for block in np.array_split(soft, matrix.size // _TALL_BLOCK_ENTRIES + 1):
+            folded = matrix[block] * scales[block, np.newaxis]
+            product += dense(folded.T @ folded)
+        lower = lapack.dpotrf(np.eye(width) + roots * product * roots[:, np.newaxis], lower=True)[0]
+        inverse = lapack.dtrtri(lower, lower=True)[0] * roots
+        kept = matrix[stiff] @ inverse.T
+        solve_stiff = _stiff_solver(kept, ridge[stiff])
 
         def solve(r: Array) -> Array:
-            y, scaled = np.zeros(len(r)), scales * r[soft]
-            pull = inverse @ (scaled @ folded)
-            y[stiff] = solve_stiff(r[stiff] - kept @ pull)
-            y[soft] = scales * (scaled - folded @ ((pull + y[stiff] @ kept) @ inverse))
+            pull = inverse @ ((scales * scales * r) @ matrix)
+            held = solve_stiff(r[stiff] - kept @ pull)
+            y: Array = scales * scales * (r - matrix @ ((pull + held @ kept) @ inverse))
+            y[stiff] = held
             return y
 
         return solve
 
 
-class _IterativeGram(Gram):
+def _stiff_solver(matrix: Array, ridge: Array) -> Solve:
+    """For unit weights. With more rows than columns, it solves a least-squares problem by QR."""
+    height, width = matrix.shape
+    if not _is_tall(height, width):
+        return _DenseGram(matrix).factor(np.ones(width), ridge)
+    order = np.argsort(ridge)  # Householder's QR is accurate if the heavy rows come first
+    scales = ridge[order] ** -0.5
+    stack = np.eye(height + width, width, -height, order="F")
+    np.multiply(matrix[order], scales[:, np.newaxis], out=stack[:height])
+    factors = lapack.dgeqrt(min(width, 32), stack, overwrite_a=True)[:2]
+
+    def solve(r: Array) -> Array:
+        rest = np.append(scales * r[order], np.zeros(width))[:, np.newaxis]
+        rest = lapack.dgemqrt(*factors, rest, trans="T")[0]
+        rest[:width] = 0.0
+        y = np.empty(height)
+        y[order] = scales * lapack.dgemqrt(*factors, rest)[0][:height, 0]
+        return y
+
+    return solve
+
+
+class IterativeGram(Gram):
     """Rough solutions by conjugate gradients, for a caller that corrects them."""
 
     factorises = False
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
+    def __init__(self, matrix: Matrix) -> None:
         self._matrix = matrix
         self.nbytes = 32 * sum(matrix.shape)
 
     def _factor(self, weights: Array, ridge: Array) -> Solve:
         matrix, transpose, present = self._matrix, self._matrix.T, ridge < np.inf
         added = np.where(present, ridge, 1.0)
-        diagonal = matrix.power(2) @ weights + added
+        if isinstance(matrix, np.ndarray):
+            diagonal = np.einsum("ij,ij,j->i", matrix, matrix, weights) + added
+        else:
+            diagonal = matrix.power(2) @ weights + added
 
         def apply(y: Array) -> Array:
             return np.asarray(present * (matrix @ (weights * (transpose @ y))) + added * y)
@@ -238,13 +242,10 @@ def _long_columns(matrix: sparse.csr_array) -> Indices | None:
     return np.flatnonzero(counts > lengths[best])
 
 
-def gram_of(matrix: Matrix) -> Gram:
-    """The solver that suits a dense or CSR matrix."""
-    if isinstance(matrix, np.ndarray):
-        return _TallGram(matrix) if _is_tall(*matrix.shape) else _DenseGram(matrix)
+def _sparse_gram(matrix: sparse.csr_array) -> Gram:
     long = _long_columns(matrix)
     if long is None:
-        return _IterativeGram(matrix)
+        return IterativeGram(matrix)
     short = matrix
     if len(long):
         short = matrix.copy()
@@ -252,6 +253,18 @@ def gram_of(matrix: Matrix) -> Gram:
         short.eliminate_zeros()
     pattern = Pattern.of(short)
     if pattern is None:
-        return _IterativeGram(matrix)
+        return IterativeGram(matrix)
     columns = matrix[:, long].toarray()[pattern.order].T.copy() if len(long) else np.empty(0)
     return _SparseGram(pattern, long, columns)
+
+
+def gram_of(matrix: Matrix) -> Gram:
+    """The solver that suits a dense or CSR matrix."""
+    if isinstance(matrix, np.ndarray):
+        return _TallGram(matrix) if _is_tall(*matrix.shape) else _DenseGram(matrix)
+    gram = _sparse_gram(matrix)
+    if _is_tall(*matrix.shape) and math.prod(matrix.shape) <= 2 * MOST_ENTRIES:
+        tall = _TallGram(matrix)
+        if tall.work + _TALL_OVERHEAD < (gram.work if gram.factorises else MOST_WORK):
+            return tall
+    return gram

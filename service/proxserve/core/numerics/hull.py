@@ -84,10 +84,10 @@ def nearest_in_hull(points: Array, v: Array) -> Array:
     while (members := np.sort(corral.members).tobytes()) not in seen:
         seen.add(members)
         edges, normal = scaled - corral.weights @ scaled[corral.members], corral.normal(v)
-        noise = _ROUNDING * np.abs(v - scaled[corral.members[0]]).max()
-        gains = edges @ normal / np.maximum(norms(edges), np.finfo(np.float64).tiny)
+        edges /= np.maximum(norms(edges), np.finfo(np.float64).tiny)[:, np.newaxis]
+        gains = edges @ normal - _ROUNDING * (np.abs(edges) @ np.abs(v - scaled[corral.members[0]]))
         gains[corral.members] = 0.0
-        if gains.max() <= noise or not corral.add(int(gains.argmax())):
+        if gains.max() <= 0 or not corral.add(int(gains.argmax())):
             break
         corral.settle(v)
     return corral.weights @ points[corral.members]
@@ -98,7 +98,9 @@ def face_directions(points: Array, v: Array, x: Array) -> RowSpace:
     points, (v, x) = _in_units(points, np.array([v, x]))
     edges, reach = points - x, max(np.abs(v).max(), np.abs(x).max())
     lengths = norms(edges)
-    noise = _ON_FACE * (max(reach, lengths.min()) * lengths + reach * np.abs(v - x).max())
+    # Rounding tilts the normal, and it moves x by a share of x's own size, however far v is.
+    tilt, shift = max(reach, lengths.min()) * lengths, np.abs(x).max() * np.abs(v - x).max()
+    noise = _ON_FACE * (tilt + shift)
     face = points[np.abs(edges @ (v - x)) <= noise]
     edges = face - face[:1]
     scale_rows(edges)

@@ -1,7 +1,8 @@
 """An order of elimination that keeps a Cholesky factor sparse: approximate minimum degree.
 
 The method is that of Amestoy, Davis and Duff. scipy gives an ordering only as part of a
-factorisation, with no bound on its cost; this one gives up once the fill passes a limit.
+factorisation, with no bound on its cost; this one gives up once the fill or its own work
+passes a limit.
 """
 
 import math
@@ -15,6 +16,9 @@ from proxserve.core.numerics.kernels import I4, I8, kernel, reads, writes
 # An eliminated node stands for the clique of its neighbours, until a later clique covers that.
 _WAITING, _CLIQUE, _GONE = 0, 1, 2
 _NODES = writes(I4)
+# About a second, since it cannot stop at a deadline. A link of a distant node misses the cache.
+_MOST_VISITS = 150_000_000
+_DISTANT, _MISS = 20_000, 15
 
 
 @kernel(I8(reads(I4), *(_NODES,) * 11))
@@ -32,7 +36,7 @@ def _eliminate(
     cliques: Indices,
     order: Indices,
 ) -> int:
-    """Fill `order` with the waiting nodes and count them, or give -1 if `cliques` overflows.
+    """Fill `order` with the waiting nodes and count them, or give -1 if that costs too much.
 
     A node's `links` hold its waiting neighbours and its cliques. Nodes of degree d form a ring
     through `after` and `before`, which begins at size + d. A clique's members lie in `cliques`
@@ -43,7 +47,7 @@ def _eliminate(
         if kinds[node] == _WAITING:
             cliques[last] = node
             last += 1
-    remaining, shared = last, 0
+    remaining, shared, visits = last, 0, 0
     while True:
         for k in range(first, last):
             node = cliques[k]
@@ -54,7 +58,7 @@ def _eliminate(
             after[ring] = node
         if done == remaining:
             return done
-        if last + size > len(cliques):
+        if last + size > len(cliques) or visits > _MOST_VISITS:
             return -1
         while after[size + least] >= size:
             least += 1
@@ -89,6 +93,7 @@ def _eliminate(
         for k in range(first, last):
             node = cliques[k]
             end, degree = starts[node], 0
+            visits += (ends[node] - end) * (_MISS if abs(node - pivot) > _DISTANT else 1)
             for p in range(starts[node], ends[node]):
                 other, gain = links[p], 0
                 if kinds[other] == _WAITING:

@@ -1,5 +1,6 @@
 """Rows of a matrix: their scaling to a common size, and an orthonormal basis of their span."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from proxserve.core.arrays import Array, Indices, Matrix
 from proxserve.core.numerics.norms import norms
 
 _EPSILON = float(np.finfo(np.float64).eps)
+_CANCELLED = 1e-3
 _SHRINK = 2.0**-32  # makes room for a norm past the largest float
 
 
@@ -36,6 +38,17 @@ def scale_rows(matrix: Matrix) -> tuple[Indices, Array]:
     sizes, fine = np.frexp(np.sqrt(squares))
     np.ldexp(matrix.data, -(coarse + fine)[owners], out=matrix.data)
     return -(coarse + fine), sizes
+
+
+def settled(project: Callable[[Array], Array], x: Array) -> Array:
+    """Project each row of x once more, and again while that cancels most of one.
+
+    A projection leaves rounding as large as its input's, which may dwarf its result.
+    """
+    while True:
+        before, x = x, project(x)
+        if not (norms(x) < _CANCELLED * norms(before)).any():
+            return x
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,8 @@ def test_any_rank_with_rows_of_any_size(height, width, rank):
 def test_a_far_point_lands_on_the_set():
     x = prox("affine_set", [1e12, 1e12], A=[[1, 1]], b=[1])["x"]
     assert x.sum() == pytest.approx(1, abs=1e-14)
+    x = prox("affine_set", [1e200, 3e199, 5], A=[[3, 1, 0], [1, 7, 0]], b=[4, 8])["x"]
+    assert_allclose(x, [1, 1, 5])
 
 
 def chain(length):

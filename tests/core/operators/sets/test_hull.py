@@ -25,6 +25,14 @@ def test_a_grid_with_repeated_points_is_a_cube(unit):
     assert_allclose(reply["derivative"], d * (np.abs(v) < 1), atol=1e-14)
 
 
+@pytest.mark.parametrize("reach", [1e18, 1e200])
+def test_a_very_far_point_keeps_its_face(reach):
+    v, d = [[0.3, -reach], [reach, reach / 2]], [[1, 2], [1, 2]]
+    reply = prox("convex_hull", v, points=[[0, 0], [2, 0], [0, 2]], batch=True, direction=d)
+    assert_allclose(reply["x"], [[0.3, 0], [2, 0]])
+    assert_allclose(reply["derivative"], [[1, 0], [0, 0]])
+
+
 def test_a_far_point_or_a_far_vertex_costs_no_accuracy():
     assert_allclose(prox("convex_hull", [0.3, 1e9], points=[[0, 0], [1, 0]])["x"], [0.3, 0])
     points = [[0, 0], [1, 0], [0, -1e12]]

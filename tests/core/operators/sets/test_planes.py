@@ -92,3 +92,16 @@ def test_bounds_that_add_up_to_b_in_decimals_reach_it():
 def test_refusals(name, fields, error):
     with pytest.raises(error):
         prox(name, [1.0, 2.0], **fields)
+
+
+def test_a_very_far_point_lands_on_the_plane():
+    assert_allclose(prox("hyperplane", [1e200 / 7, 1], a=[3, 0], b=1)["x"], [1 / 3, 1])
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [{"operator": "hyperplane"}, {"operator": "box_section", "lower": [-9, -9], "upper": 9}],
+)
+def test_equal_entries_make_a_set_symmetric(fields):
+    reply = prox("eigenvalues", [[1, 2], [2, 1]], function=fields | {"a": [1, 1], "b": 1})
+    assert_allclose(reply["x"], [[0.5, 2], [2, 0.5]])

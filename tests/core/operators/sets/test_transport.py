@@ -20,9 +20,10 @@ def test_agrees_with_cvxpy(shape):
     agrees_with_cvxpy("transport", definition, v, row_sums=across, column_sums=down)
 
 
-def test_a_large_multiple_of_a_permutation_projects_on_it():
+@pytest.mark.parametrize("reach", [1e6, 1e17, 1e200])
+def test_a_large_multiple_of_a_permutation_projects_on_it(reach):
     permutation = np.eye(40)[np.random.default_rng(0).permutation(40)]
-    assert_allclose(prox("transport", 1e6 * permutation)["x"], permutation, atol=1e-9)
+    assert_allclose(prox("transport", reach * permutation)["x"], permutation, atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,7 @@ def test_a_set_cut_off_from_itself_gets_a_certificate(margin, seed):
         {"A": [[1, 1]], "b": [-1], "lower": [0, 0]},
         {"C": [[1, -1]], "d": [-2], "lower": [0, 0], "upper": [1, 1]},
         {"C": [[1, 1], [-1, -1]], "d": [1, -1.00001], "v": [1e6, -1e6]},
+        {"C": [[1, 2], [-1, -2]], "d": [1, -1.00001], "v": [1e30, 0], "lower": [-5, -5]},
     ],
 )
 def test_small_empty_sets(parts):

@@ -31,3 +31,10 @@ def test_empty_sets(data_dir, name):
     with pytest.raises(EmptySet) as caught:
         answer(ROUTE, request)
     assert certifies(request, caught.value.members["certificate"])
+
+
+def test_a_method_that_runs_off_to_infinity_does_not_hide_an_empty_set(data_dir):
+    request = netlib(data_dir / "polyhedra" / "infeasible" / "box1.npz", seed=204)
+    with pytest.raises(EmptySet) as caught:
+        answer(ROUTE, request)
+    assert certifies(request, caught.value.members["certificate"])

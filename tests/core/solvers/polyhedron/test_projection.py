@@ -11,6 +11,7 @@ from benchmarks.polyhedron_problems import random_dense, with_rows_scaled, worst
 from proxserve.core.numerics import gram
 from proxserve.core.numerics.cache import CACHE
 from proxserve.core.run import Run
+from proxserve.core.solvers.polyhedron import rows
 from proxserve.errors import InvalidInput, Overflow
 from tests.core.solvers.polyhedron.known import around_projection
 from tests.support import agrees_with_cvxpy, answer
@@ -67,6 +68,17 @@ def test_points_very_near_and_very_far(reach, seed):
     assert_allclose(reply["x"], x, atol=1e-11 * max(reach, 1))
 
 
+@pytest.mark.parametrize("reach", [1e9, 1e17, 1e200])
+def test_a_far_point_lands_on_its_vertex(reach):
+    # The normals of the first two rows surround v, and those rows meet at (0.2, 0.6).
+    fields = {"C": [[2, 1], [1, 3], [-1, -1]], "d": [1, 2, 5], "direction": [1, 1]}
+    reply = project({"v": [0.7 * reach, 0.9 * reach]}, **fields)
+    assert reply["converged"]
+    assert_allclose(reply["x"], [0.2, 0.6], rtol=1e-12)
+    assert_allclose(reply["multipliers"]["inequality"] / reach, [0.24, 0.22, 0], atol=1e-8)
+    assert_allclose(reply["derivative"], 0, atol=1e-14)
+
+
 @pytest.mark.parametrize("angle", [1e-3, 1e-6, 1e-8, 1e-10])
 def test_the_tip_of_a_thin_wedge(angle):
     reply = project({"v": [0, 0], "C": [[-angle, 1], [-angle, -1]], "d": [-1, -1]})
@@ -97,6 +109,17 @@ def test_limits_too_large_to_matter_are_harmless():
         request, lower=request["lower"].clip(-1e15), upper=request["upper"].clip(max=1e308)
     )
     assert_allclose(reply["x"], x, atol=1e-10)
+
+
+@pytest.mark.parametrize("limit", [np.inf, 1e300])
+@pytest.mark.parametrize("steps", [3, 1000])
+def test_a_row_without_a_limit_has_no_multiplier(limit, steps):
+    request = random_dense(20, 2, 60)
+    without = project(request, C=request["C"][5:], d=request["d"][5:])
+    request["d"][:5] = limit
+    reply = project(request, max_iterations=steps)
+    assert not reply["multipliers"]["inequality"][:5].any()
+    assert reply["converged"] == np.allclose(reply["x"], without["x"], rtol=0, atol=1e-12)
 
 
 def test_a_set_beyond_float64_overflows():
@@ -155,6 +178,15 @@ def test_conjugate_gradients_serve_where_factors_would_cost_too_much(monkeypatch
     assert_allclose(reply["x"], x, atol=1e-9)
 
 
+def test_factors_too_slow_for_the_time_limit_give_way_to_conjugate_gradients(monkeypatch):
+    request = random_dense(60, 10, 20)
+    expected = project(request)["x"]
+    monkeypatch.setattr(rows, "MOST_WORK", 1.0)
+    reply = project(request, Run(deadline=time.monotonic() + 1000))
+    assert (reply["method"], reply["converged"]) == ("conjugate_gradients", True)
+    assert_allclose(reply["x"], expected, atol=1e-9)
+
+
 def test_the_derivative_matches_differences():
     request, d = random_dense(30, 3, 40), np.random.default_rng(1).standard_normal(30)
     ahead, behind = (project(request, v=request["v"] + step * d)["x"] for step in (1e-6, -1e-6))
@@ -179,6 +211,7 @@ def test_a_cone_has_a_dual():
         ({"d": [1]}, ("C",)),
         ({"A": [[1, 1, 1]], "b": [1]}, ("A",)),
         ({"C": [[1, 1]], "d": [1, 2]}, ("d",)),
+        ({"C": np.eye(2), "d": [1, -np.inf]}, ("d", 1)),
         ({"lower": [0, 0, 0]}, ("lower",)),
         ({"C": [1, 1], "d": 1, "warm_start": {"inequality": [1, 2]}}, ("warm_start", "inequality")),
         ({"C": [1, 1], "d": 1, "warm_start": {"equality": [1]}}, ("warm_start", "equality")),

@@ -12,7 +12,7 @@ from proxserve.core.fields import MatrixLike, Vector, param
 from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.cache import reuse
 from proxserve.core.numerics.norms import norms
-from proxserve.core.numerics.row_space import RowSpace, scale_rows
+from proxserve.core.numerics.row_space import RowSpace, scale_rows, settled
 from proxserve.core.operators.sets.polyhedron import Polyhedral, constraint_rows
 from proxserve.core.solvers.polyhedron.projector import Projector
 from proxserve.core.solvers.polyhedron.rows import rows_of
@@ -81,6 +81,6 @@ class AffineSet(Polyhedral):
                 raise InvalidInput("has rows too nearly dependent to tell whether b is met", "A")
             return projection(found.x, found.derivative)
         space, coordinates = self._solutions
-        # A far point leaves rounding of its own size in x, which the second pass removes.
-        x = space.without(space.without(rows(v))) + coordinates @ space.basis
+        basis = space.basis
+        x = settled(lambda x: x - (x @ basis.T - coordinates) @ basis, space.without(rows(v)))
         return projection(x.reshape(v.shape), lambda d: space.without(rows(d)).reshape(d.shape))

@@ -13,17 +13,17 @@ from proxserve.core.fields import Lower, Number, Numbers, Upper, param
 from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.bounds import is_conic, require_box
 from proxserve.core.numerics.knapsack import shift_to_section
-from proxserve.core.numerics.row_space import scale_rows
+from proxserve.core.numerics.row_space import scale_rows, settled
+from proxserve.core.operators.traits import CONVEX_SET, is_uniform
 from proxserve.errors import EmptySet, InvalidInput, Overflow
 
-_TRAITS = Trait.CONVEX | Trait.SET | Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)
 
 
 class _Form(Set):
     """A set with a linear form, which is scaled so that no product with it overflows."""
 
-    base_traits = _TRAITS
+    base_traits = CONVEX_SET
 
     a: Numbers = param("The normal, shaped like the point.")
 
@@ -52,7 +52,7 @@ class _Between(_Form):
     @property
     def traits(self) -> Trait:
         is_cone = is_conic(np.array(self.interval))
-        symmetric = Trait.SYMMETRIC if self.a.size == 1 else Trait.NONE
+        symmetric = Trait.SYMMETRIC if is_uniform(self.a) else Trait.NONE
         return self.base_traits | symmetric | (Trait.CONE if is_cone else Trait.NONE)
 
     def check(self, shape: Shape) -> None:
@@ -69,8 +69,7 @@ class _Between(_Form):
         target = np.clip(level, low, high)
         held = (level != target) | (low == high)
         x = rows(v) - np.outer((level - target) / square, a)
-        # A far point leaves rounding of its own size in x, which a second step removes.
-        x -= np.outer(held * (x @ a - target) / square, a)
+        x = settled(lambda x: x - np.outer(held * (x @ a - target) / square, a), x)
         return projection(
             x.reshape(v.shape),
             lambda d: _along_planes(rows(d), np.outer(held, a)).reshape(d.shape),
@@ -150,7 +149,7 @@ class BoxSection(_Form):
     def traits(self) -> Trait:
         ends = (self.lower, self.upper)
         is_cone = self.b == 0 and is_conic(*ends)
-        uniform = all(array.size == 1 for array in (self.a, *ends))
+        uniform = all(map(is_uniform, (self.a, *ends)))
         symmetric = Trait.SYMMETRIC if uniform else Trait.NONE
         return self.base_traits | symmetric | (Trait.CONE if is_cone else Trait.NONE)
 

@@ -7,10 +7,10 @@ from itertools import zip_longest
 from typing import Annotated, ClassVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 from typing_extensions import TypedDict
 
-from proxserve.core.arrays import Array, Matrix, Shape, as_matrix, fit, rows
+from proxserve.core.arrays import Array, Matrix, Shape, as_matrix, first_index, fit, rows
 from proxserve.core.bases import Set
 from proxserve.core.fields import (
     EmptyIsAbsent,
@@ -156,9 +156,22 @@ class Polyhedron(Polyhedral):
     A: OptionalMatrix = param("The rows of the equalities.", None)
     b: OptionalVector = param("Their right-hand side.", None)
     C: OptionalMatrix = param("The rows of the inequalities.", None)
-    d: OptionalVector = param("Their right-hand side.", None)
+    d: Annotated[Upper | None, EmptyIsAbsent] = param(
+        "Their right-hand side. A row whose entry is infinite or null is ignored.", None
+    )
     lower: Lower = param("The lower bounds; null for none.", None)
     upper: Upper = param("The upper bounds; null for none.", None)
+
+    @field_validator("d")
+    @classmethod
+    def _limits(cls, d: Array | None) -> Array | None:
+        if d is None:
+            return None
+        if d.size != max(d.shape, default=1):
+            raise InvalidInput(f"must be a vector, but has shape {list(d.shape)}")
+        if (unmet := d == -np.inf).any():
+            raise InvalidInput("must be above -inf, which no point meets", *first_index(unmet))
+        return d.reshape(-1)
 
     @property
     def traits(self) -> Trait:

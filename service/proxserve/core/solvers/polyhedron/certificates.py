@@ -13,15 +13,20 @@ from proxserve.core.solvers.polyhedron.problem import FAR, Problem, largest
 _COUNTS_AS_ZERO = 1e-9
 _MEANT_AS_ZERO = 1e-4
 _MENDINGS = 3
+_MOST_ENTRIES = 4_000_000
+_SECONDS_PER_ENTRY = 5e-6
 _ROUNDING = 1e-14
 _NOISE_LEVELS = (1e-6, 1e-9, 1e-12, 1e-15, 0.0)
 # HiGHS has absolute tolerances, so larger units show it a narrower gap.
 _MAGNIFICATIONS = (1.0, 1e4, 1e8)
 
+HORIZON = 1e11
+"""A proof that covers points of this size stands, whatever a method may find farther out."""
+
 
 def _combined(problem: Problem, y: Array) -> tuple[Array, Array]:
     """g = M'y, and the sum of magnitudes behind each of its entries."""
-    return problem.rows.combine(y), np.abs(y) @ abs(problem.rows.matrix)
+    return problem.rows.combine(y), problem.rows.magnitudes(y)
 
 
 def proves_empty(problem: Problem, y: Array, size: float = 1.0) -> bool:
@@ -32,10 +37,8 @@ def proves_empty(problem: Problem, y: Array, size: float = 1.0) -> bool:
     g, magnitudes = _combined(problem, y)
     zero = np.abs(g) <= _COUNTS_AS_ZERO * magnitudes
     corner = np.where(zero, 0.0, np.where(g > 0, problem.lower, problem.upper))
-    used = y != 0
-    h = problem.h[used]
-    doubt = _ROUNDING * (magnitudes @ np.abs(corner) + np.abs(y[used]) @ np.abs(h))
-    return bool(g @ corner - y[used] @ h > doubt + size * np.abs(g[zero]).sum())
+    doubt = _ROUNDING * (magnitudes @ np.abs(corner) + np.abs(y) @ np.abs(problem.h))
+    return bool(g @ corner - y @ problem.h > doubt + size * np.abs(g[zero]).sum())
 
 
 def _mended(problem: Problem, y: Array) -> Array:
@@ -53,17 +56,22 @@ def _mended(problem: Problem, y: Array) -> Array:
     return problem.signed(y * (1 - shares))
 
 
+def cleaned(problem: Problem, guess: Array, size: float) -> Array | None:
+    """The guess without its noise, if that proves it."""
+    y = problem.signed(guess) * (problem.h < FAR)
+    y /= largest(y)
+    candidates = (np.where(np.abs(y) > noise, y, 0.0) for noise in _NOISE_LEVELS)
+    return next((y for y in candidates if proves_empty(problem, y, size)), None)
+
+
 def find_certificate(problem: Problem, guesses: Iterable[Array], size: float) -> Array | None:
-    """The first guess that proves it, once rid of its noise."""
+    """The first guess that proves it, once cleaned or mended."""
     for guess in guesses:
-        y = problem.signed(guess)
-        y /= largest(y)
-        for noise in _NOISE_LEVELS:
-            cleaned = np.where(np.abs(y) > noise, y, 0.0)
-            if proves_empty(problem, cleaned, size):
-                return cleaned
+        if (y := cleaned(problem, guess, size)) is not None:
+            return y
+        y = problem.signed(guess) / largest(guess)
         for _ in range(_MENDINGS):
-            if current_run().expired():
+            if not _has_time(problem):
                 return None
             y = _mended(problem, y)
             if proves_empty(problem, y, size):
@@ -71,8 +79,16 @@ def find_certificate(problem: Problem, guesses: Iterable[Array], size: float) ->
     return None
 
 
+def _has_time(problem: Problem) -> bool:
+    """For work on sparse copies of the rows, which cannot stop at a deadline."""
+    entries = problem.rows.matrix.size
+    return entries <= _MOST_ENTRIES and current_run().seconds_left() > entries * _SECONDS_PER_ENTRY
+
+
 def phase_one(problem: Problem) -> Iterator[Array]:
     """Multipliers of the linear program that minimises the sum of the violations."""
+    if not _has_time(problem):
+        return
     from scipy.optimize import linprog  # slow to import, and seldom needed
 
     first, (height, width) = problem.equalities, problem.rows.matrix.shape
@@ -87,7 +103,7 @@ def phase_one(problem: Problem) -> Iterator[Array]:
     unit = min(np.median(data), 1.0) if len(data) else 1.0
     for magnification in _MAGNIFICATIONS:
         seconds, scale = current_run().seconds_left(), magnification / unit
-        if seconds <= 0:
+        if not _has_time(problem):
             return
         h = np.clip(scale * problem.h, -1e19, 1e19)
         tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-10}

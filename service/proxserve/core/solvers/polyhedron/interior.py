@@ -14,6 +14,7 @@ from proxserve.core.arrays import Array, Indices, Mask
 from proxserve.core.numerics.compressed import INDICES
 from proxserve.core.numerics.gram import Solve
 from proxserve.core.numerics.kernels import BOOL, F8, I8, VOID, kernel, reads, writes
+from proxserve.core.solvers.polyhedron.certificates import HORIZON, cleaned
 from proxserve.core.solvers.polyhedron.problem import (
     FAR,
     Answer,
@@ -192,10 +193,13 @@ class InteriorPoint:
         dx -= self._weights * rows.combine(dy)
         return _recover(*self._constraints, wanted, dx, dy, self._dt, self._dz)
 
+    def _refutes(self) -> bool:
+        return cleaned(self._problem, self._y, HORIZON) is not None
+
     def _step(self) -> bool:
         """Predict and correct. It gives up where the multipliers diverge, as in an empty set."""
         t, z, y_size = self._t, self._z, max(largest(self._y), self._margin)
-        self.diverged = y_size > _DIVERGED
+        self.diverged = y_size > _DIVERGED or (y_size > HORIZON and self._refutes())
         if self.diverged:
             return False
         ridge = self._ridge + least_ridge(self._x_size, y_size)

@@ -10,9 +10,15 @@ import numpy as np
 
 from proxserve.core.arrays import Array, Mask
 from proxserve.core.numerics.knapsack import knapsack_root
-from proxserve.core.solvers.polyhedron.problem import Answer, Budget, Problem, largest, least_ridge
+from proxserve.core.solvers.polyhedron.problem import (
+    EPSILON,
+    Answer,
+    Budget,
+    Problem,
+    largest,
+    least_ridge,
+)
 
-_EPSILON = float(np.finfo(np.float64).eps)
 _NEARLY_EXACT = 1e-12
 _BLUR = 0.3
 _RELEASES = 3
@@ -22,7 +28,7 @@ _LOST_DIGITS = 1e3
 def newton(problem: Problem, y: Array, budget: Budget, steps: int) -> Answer:
     """The best of at most `steps` steps from y."""
     state = _Ascent(problem, y)
-    noise = 8 * _EPSILON * largest(problem.v)
+    noise = 8 * EPSILON * largest(problem.v)
     least, best, exact = math.inf, (state.x, y), False
     for step in range(steps + 1):
         residual, size = state.residual, state.size
@@ -31,7 +37,7 @@ def newton(problem: Problem, y: Array, budget: Budget, steps: int) -> Answer:
             least, best = residual, (state.x, state.y)
             exact = residual <= max(_NEARLY_EXACT * size, noise)
         # The gap is about y times the residual, so large multipliers call for a smaller one.
-        share = min(16 * _EPSILON, _NEARLY_EXACT * max(size, 1.0) / max(state.y_size, 1.0))
+        share = min(16 * EPSILON, _NEARLY_EXACT * max(size, 1.0) / max(state.y_size, 1.0))
         finished = residual <= share * max(size, noise) or (exact and stalled)
         hopeless = step == steps or not math.isfinite(residual)
         if finished or hopeless or not budget.spend(problem, state.x, residual):

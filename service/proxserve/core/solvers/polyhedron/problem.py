@@ -1,6 +1,7 @@
 """One projection in scaled units, and the residuals that judge an answer to it."""
 
 import math
+import time
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +12,10 @@ from proxserve.core.run import Run, Stopped, current_run
 from proxserve.core.solvers.polyhedron.rows import Rows
 
 _RIDGE_SHARE = 1e-13
+_CHECKABLE = 1e-10
+_OVERRUN = 1.0  # seconds
 
+EPSILON = float(np.finfo(np.float64).eps)
 FAR = 1e30
 """In a problem's units, where the point is about 1, a limit beyond this is as good as absent."""
 
@@ -87,6 +91,7 @@ class Problem:
     def judge(self, x: Array, y: Array, method: str, defect: float) -> Answer:
         """The residuals of a point within the bounds, and of multipliers of the right signs."""
         violation = largest(self.signed(self.excess(x)) / self.rows.norms)
+        y = y * (self.h < FAR)  # the caller's own limit may be far larger, or infinite
         r, s = self.distance(x), max(largest(x), largest(self.v))
         if r == 0:
             y, gap = np.zeros(len(y)), 0.0
@@ -96,6 +101,9 @@ class Problem:
             moved = (w - self.v) / r
             dual = r * (moved @ moved) / 2 + (y / r) @ self.excess(w)
             gap = float(abs(r / 2 - dual) / max(r, s))
+            # Huge multipliers that cancel leave the gap to the order of the caller's sums.
+            doubt = float(EPSILON * (np.abs(y / r) @ np.abs(self.h)) / max(r, s))
+            defect = max(defect, doubt) if doubt > _CHECKABLE else defect
         feasibility = violation / s if s else math.inf if violation else 0.0
         if math.isnan(gap + feasibility):
             feasibility = gap = math.inf
@@ -107,18 +115,23 @@ class Budget:
     """The iterations and the time that all methods share."""
 
     limit: int
-    unit: float
+    unit: float = 1.0
     """What 1 in the problem is to the caller, who hears of the progress."""
     spent: int = 0
     run: Run = field(default_factory=current_run)
+    _last_start: float = math.inf
+    _reserve: float = 0.0
+    """The seconds that a step as slow as any so far needs, if it is not to overrun by much."""
 
     def exhausted(self) -> Stopped | None:
         if self.spent >= self.limit:
             return "max_iterations"
-        return "time_limit" if self.run.expired() else None
+        return "time_limit" if self.run.seconds_left() <= self._reserve else None
 
     def spend(self, problem: Problem, x: Array, residual: float) -> bool:
         """Count an iteration from x, if there is room for it."""
+        now = time.monotonic()
+        self._last_start, self._reserve = now, max(self._reserve, now - self._last_start - _OVERRUN)
         if self.exhausted():
             return False
         if self.run.wants_progress():

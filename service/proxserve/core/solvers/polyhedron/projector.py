@@ -1,7 +1,9 @@
 """Projections on one polyhedron in the caller's units, each starting from the one before."""
 
+import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +11,14 @@ from proxserve.core.arrays import Array
 from proxserve.core.function import LinearMap
 from proxserve.core.run import Report
 from proxserve.core.solvers.polyhedron.derivative import along_face
-from proxserve.core.solvers.polyhedron.problem import FAR, Budget, Problem, largest
+from proxserve.core.solvers.polyhedron.problem import FAR, Answer, Budget, Problem, largest
 from proxserve.core.solvers.polyhedron.rows import Rows
 from proxserve.core.solvers.polyhedron.solver import Infeasible, solve
 from proxserve.errors import EmptySet, Overflow
 
 _UNIT_RANGE = 1000  # of exponents, so that a unit and its reciprocal are both ordinary numbers
+_DISTANT, _NEARBY = 1e5, 1e2  # sizes of v over that of x
+_LEAST_SHARE = 1e-8  # so that the nearer point still lies far beyond the error in x
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +30,16 @@ class Projection:
     gap: float
     report: Report
     derivative: LinearMap
+
+
+class _Solved(NamedTuple):
+    """A problem in units of 2^exponent, and its answer's x and y in the caller's."""
+
+    problem: Problem
+    answer: Answer
+    exponent: int
+    x: Array
+    y: Array
 
 
 class Projector:
@@ -51,30 +65,60 @@ class Projector:
 
     def project(self, v: Array, tol: float, limit: int, start: Array | None = None) -> Projection:
         """`start` holds multipliers; without it, the last projection's serve."""
+        budget = Budget(limit)
+        first = self._solve(v, self._last if start is None else start, tol, budget)
+        answer, last = first.answer, first
+        if answer.error <= tol and (last := self._approach(first, v, tol, budget)) is not first:
+            x = first.problem.clip(np.ldexp(last.x, -first.exponent))
+            refined = first.problem.judge(x, answer.y, answer.method, answer.defect)
+            answer, last = (refined, last) if refined.error <= tol else (answer, first)
+        stopped = "converged" if answer.error <= tol else budget.exhausted() or "stalled"
+        self._last = first.y if stopped == "converged" else None
+        report = Report(stopped, budget.spent, answer.method)
+        derivative = partial(along_face, last.problem, last.answer)
+        return Projection(last.x, first.y, answer.feasibility, answer.gap, report, derivative)
+
+    def _approach(self, found: _Solved, v: Array, tol: float, budget: Budget) -> _Solved:
+        """Rid x of the rounding of a far v, by solving again from ever nearer.
+
+        Every point between v and its projection has the same projection.
+        """
+        while (reach := largest(v)) > _DISTANT * (size := largest(found.x)):
+            size = max(size, self._finest_limit)
+            if reach <= _DISTANT * size:
+                break
+            share = max(_NEARBY * size / reach, _LEAST_SHARE)
+            v = found.x + share * (v - found.x)
+            nearer = self._solve(v, share * found.y, tol, budget)
+            if not nearer.answer.error <= tol:
+                break
+            found = nearer
+        return found
+
+    @cached_property
+    def _finest_limit(self) -> float:
+        """The least size that the set tells from 0. A cone has none."""
+        limits = np.abs(np.concatenate([self._h, self._lower, self._upper]))
+        return float(limits.min(initial=np.inf, where=limits > 0))
+
+    def _solve(self, v: Array, start: Array | None, tol: float, budget: Budget) -> _Solved:
         size = max(largest(v), self._least_size)
-        exponent = min(max(int(np.frexp(size)[1]), -_UNIT_RANGE), _UNIT_RANGE)
-        problem = self._scaled(v, 2.0**-exponent)
-        start = self._last if start is None else start
+        exponent = min(max(math.frexp(size)[1], -_UNIT_RANGE), _UNIT_RANGE)
+        scale, budget.unit = 2.0**-exponent, 2.0**exponent
+        h, bounds = np.minimum(scale * self._h, FAR), (scale * self._lower, scale * self._upper)
+        rows = self._rows.within(budget.run.seconds_left())
+        problem = Problem(rows, self._equalities, h, *bounds, self._movable, scale * v)
         if start is not None:
-            start = problem.signed(np.ldexp(start, -exponent - self._rows.exponents))
+            start = problem.signed(np.ldexp(start, -exponent - self._rows.exponents)) * (h < FAR)
             start = start if 0 < largest(start) < FAR else None
-        budget = Budget(limit, 2.0**exponent)
         try:
             answer = solve(problem, start, tol, budget)
         except Infeasible as proof:
             raise self._empty(proof.certificate) from None
-        stopped = "converged" if answer.error <= tol else budget.exhausted() or "stalled"
-        y = np.ldexp(answer.y, exponent + self._rows.exponents)
-        self._last = y if stopped == "converged" else None
         # A bound far below the unit may have been rounded on the way.
         x = np.minimum(np.maximum(answer.x * budget.unit, self._lower), self._upper)
-        report = Report(stopped, budget.spent, answer.method)
-        derivative = partial(along_face, problem, answer)
-        return Projection(x, y, answer.feasibility, answer.gap, report, derivative)
-
-    def _scaled(self, v: Array, scale: float) -> Problem:
-        h, bounds = np.minimum(scale * self._h, FAR), (scale * self._lower, scale * self._upper)
-        return Problem(self._rows, self._equalities, h, *bounds, self._movable, scale * v)
+        y = np.ldexp(answer.y, exponent + self._rows.exponents)
+        return _Solved(problem, answer, exponent, x, y)
 
     def _empty(self, y: Array) -> EmptySet:
         used = np.flatnonzero(y)

@@ -8,14 +8,18 @@ from scipy import sparse
 
 from proxserve.core.arrays import Array, Indices, Matrix
 from proxserve.core.numerics.cache import is_stored, reuse, size_of
+from proxserve.core.numerics.cholesky import MOST_WORK
 from proxserve.core.numerics.compressed import Compressed
-from proxserve.core.numerics.gram import Gram, OrthogonalGram, gram_of
+from proxserve.core.numerics.gram import Gram, IterativeGram, OrthogonalGram, gram_of
 from proxserve.core.numerics.row_space import scale_rows
 
 _ALWAYS_DENSE = 6_000
+_BLOCK_ENTRIES = 2**16
 _DENSE_SHARE = 0.2
 _FEW_ROWS = 64
 _MOST_CAREFUL_WORK = 1e8
+_BRIEF_SECONDS = 0.2
+_FACTORISATIONS = 15
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,12 @@ class Rows:
         matrix = self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.toarray()
         return replace(self, gram=OrthogonalGram(matrix))
 
+    def within(self, seconds: float) -> "Rows":
+        """The rows with conjugate gradients, if there is no time for enough slow factorisations."""
+        each = self.gram.work / MOST_WORK
+        hurried = each > _BRIEF_SECONDS and each * _FACTORISATIONS > seconds
+        return replace(self, gram=IterativeGram(self.matrix)) if hurried else self
+
     def times(self, x: Array) -> Array:
         return self.matrix @ x if self.compressed is None else self.compressed.times(x)
 
@@ -53,6 +63,16 @@ class Rows:
         return (
             y @ self.matrix if self.compressed is None else self.compressed.combine(y, self.width)
         )
+
+    def magnitudes(self, y: Array) -> Array:
+        """What `combine` would give if no term cancelled another."""
+        if self.compressed is not None:
+            starts, indices, values = self.compressed
+            return Compressed(starts, indices, np.abs(values)).combine(np.abs(y), self.width)
+        sums, height = np.zeros(self.width), _BLOCK_ENTRIES // self.width + 1
+        for start in range(0, len(y), height):
+            sums += np.abs(y[start : start + height]) @ np.abs(self.matrix[start : start + height])
+        return sums
 
 
 def _stacked(parts: Sequence[Matrix], width: int) -> Matrix:

@@ -8,10 +8,16 @@ import numpy as np
 
 from proxserve.core.arrays import Array
 from proxserve.core.numerics.knapsack import shift_to_section
-from proxserve.core.solvers.polyhedron.certificates import find_certificate, phase_one, proves_empty
+from proxserve.core.solvers.polyhedron.certificates import (
+    HORIZON,
+    cleaned,
+    find_certificate,
+    phase_one,
+    proves_empty,
+)
 from proxserve.core.solvers.polyhedron.interior import InteriorPoint
 from proxserve.core.solvers.polyhedron.newton import newton
-from proxserve.core.solvers.polyhedron.problem import Answer, Budget, Problem
+from proxserve.core.solvers.polyhedron.problem import Answer, Budget, Problem, largest
 
 _FEW_ROWS = 30
 _COLUMNS_PER_ROW = 8
@@ -36,14 +42,17 @@ def solve(problem: Problem, start: Array | None, tol: float, budget: Budget) -> 
     for answer in _attempts(problem, start, budget):
         if answer.defect == 0 and answer.error <= tol:
             return answer
+        if (certificate := cleaned(problem, answer.y, HORIZON)) is not None:
+            raise Infeasible(certificate)
         tried.append(answer)
         if budget.exhausted():
             break
     best = min(tried, key=lambda answer: (max(answer.error, tol), answer.defect))
     # A loose tolerance or a far point can hide that the set is empty.
-    closest = min(tried, key=lambda answer: answer.feasibility)
+    within = [answer for answer in tried if largest(answer.x) < HORIZON or answer is best]
+    closest = min(within, key=lambda answer: answer.feasibility)
     if closest.feasibility > _SURELY_FEASIBLE and not budget.run.expired():
-        size = np.abs(closest.x).max() if closest.feasibility < _NEARLY_FEASIBLE else 1.0
+        size = largest(closest.x) if closest.feasibility < _NEARLY_FEASIBLE else 1.0
         diverging = [answer.y for answer in tried]
         guesses = diverging if budget.exhausted() else chain(diverging, phase_one(problem))
         certificate = find_certificate(problem, guesses, max(size, 1.0))
