@@ -177,3 +177,16 @@ def test_a_concave_term_held_by_a_box(method):
     reply = solve(*terms, x0=[0.1, 0.1], method=method)
     assert reply["converged"]
     np.testing.assert_allclose(reply["x"], [0, 2], atol=1e-5)
+
+
+def test_newton_steps_finish_where_columns_differ_widely_in_scale():
+    rng = np.random.default_rng(2)
+    matrix, v = rng.standard_normal((3, 30)) * np.logspace(-2, 2, 30), rng.standard_normal(30)
+    terms = term("l2_squared", offset=-v, weight=0.01), term("sum_largest", k=2)
+    reply = solve(*terms, term("tv1d", matrix), max_iterations=250)
+
+    def definition(x):
+        return cp.sum_squares(x - v) / 200 + cp.sum_largest(x, 2) + cp.tv(matrix @ x), []
+
+    assert reply["converged"]
+    assert reply["objective"] == pytest.approx(minimum(30, definition)[0], rel=1e-6)

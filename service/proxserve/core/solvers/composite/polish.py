@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 
 from proxserve.core.numerics.norms import norm
-from proxserve.core.solvers.composite.merit import Merit, Sample, Smoothing
+from proxserve.core.solvers.composite.merit import ROUNDING, Merit, Sample, Smoothing
 from proxserve.core.solvers.composite.normal_equations import NormalEquations
 from proxserve.core.solvers.composite.problem import Iterate
 
@@ -16,6 +16,8 @@ _MOST_ROUNDS = 40
 _MOST_NEWTON_STEPS = 50
 _MOST_FAILURES = 4
 _SHRINK = 4.0
+# Damping any heavier drowns the curvature of entries whose columns were scaled far down.
+_REACH = 1e4
 # A shorter step magnifies the rounding in z until it swamps y.
 _LEAST_SHARE = 1e-7
 
@@ -33,8 +35,9 @@ def polish(equations: NormalEquations, start: Iterate) -> Iterator[Iterate]:
         if (here := merit.at(x)) is None:
             return
         for _ in range(_MOST_NEWTON_STEPS):
-            step = merit.newton_step(here, reach=10.0)
-            solved = -float(step @ here.gradient) <= 0.01 * _multiplier_move(merit, here) ** 2
+            step = merit.newton_step(here, _REACH)
+            enough = 0.01 * _multiplier_move(merit, here) ** 2 + ROUNDING * here.magnitude
+            solved = -float(step @ here.gradient) <= enough
             if (there := merit.search(here, step, flatness=0.3)) is None:
                 break
             here = there
