@@ -200,3 +200,11 @@ def test_alpha_max_is_zero_where_the_unpenalised_columns_fit_exactly(layout, see
     free = x[:, weight == 0]
     assert optimize.nnls(free - free.mean(axis=0), y - y.mean())[1] < 1e-12
     assert lasso(layout(x), y, 1, penalty_weight=weight, lower=0)["alpha_max"] == 0
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_forced_coefficients_that_cancel_to_fit_a_constant_y(seed):
+    x, _ = regression(3, 5, seed)
+    reply = solved(x, np.ones(3), 0, lower=[0.1, -np.inf, -np.inf, 0, 0])
+    assert reply["coef"][0] >= 0.1
+    assert_allclose(x @ reply["coef"] + reply["intercept"], 1, atol=1e-12)

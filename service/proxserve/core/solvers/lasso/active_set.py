@@ -31,6 +31,8 @@ def _sweeps(
     for sweep in range(count):
         for j in range(len(values)):
             l1, l2 = penalty[L1, j], penalty[L2, j]
+            if values[j] == 0 and abs(correlations[j]) <= l1:
+                continue
             lower, upper = penalty[LOWER, j], penalty[UPPER, j]
             best = coordinate_step(values[j], correlations[j], l1, l2, lower, upper, floor)
             change = best - values[j]

@@ -19,6 +19,8 @@ Listener = Callable[[int, float, float], None]
 
 # The gap is relative to the objective, or to this share of the objective at zero if that is larger.
 _LEAST_OBJECTIVE = 1e-6
+# Where y is 0 and bounds force coefficients that cancel, no more than this is left of either.
+_ONLY_ROUNDING = (16 * EPS) ** 2
 # Shrinking the residual makes up for rounding cheaply only where l1 is this many times as large.
 _WELL_PENALISED = 1e10
 # While violators wait outside the working set, its solve only cuts the violation to this share.
@@ -94,7 +96,7 @@ class Solver:
 
     def _gap(self, penalty: Array, objective: float, tol: float, stationary: bool) -> float:
         scale = max(objective, self._least_objective)
-        if scale == 0:
+        if scale <= _ONLY_ROUNDING:
             return 0.0
         at, members = (penalty, self.point, self.residual), self._working.members
         # The minimum is never negative, so the objective bounds the gap too.
