@@ -48,7 +48,8 @@ solve takes twice as long as the best peer so far, within {least:g} to {most:g} 
 stopped, the cap stands in for the best.
 
 *New X* is proxserve in process, input checks included, with nothing kept between solves. *Stored X*
-is the server's `compute_ms`, which reuses the column statistics and layout of X but no answer.
+is the server's `compute_ms`, which reuses column statistics, layout and a tall X's Gram matrix,
+but no answer.
 *Round trip* is that request from the caller's arrays to the reply's, in MessagePack, through the
 standard library's HTTP client; *by httpx* is the same through httpx. *Peak* is X plus the most that
 the solve had allocated, touched or not.

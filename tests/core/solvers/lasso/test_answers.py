@@ -36,9 +36,9 @@ def mixed_fields(seed, height, width):
     return fields
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(32))
 def test_every_combination_matches_cvxpy_and_its_gap_is_a_bound(seed):
-    x, y = regression(*[(60, 12), (50, 110)][seed // 12], seed, density=0.6)
+    x, y = regression(*[(60, 12), (50, 110), (500, 55)][seed // 12], seed, density=0.6)
     alpha = 0.0 if seed in (1, 2, 6) else 0.02
     fields = mixed_fields(seed, *x.shape)
     reference = objective(x, y, alpha, by_cvxpy(x, y, alpha, **fields), **fields)
@@ -208,3 +208,12 @@ def test_forced_coefficients_that_cancel_to_fit_a_constant_y(seed):
     reply = solved(x, np.ones(3), 0, lower=[0.1, -np.inf, -np.inf, 0, 0])
     assert reply["coef"][0] >= 0.1
     assert_allclose(x @ reply["coef"] + reply["intercept"], 1, atol=1e-12)
+
+
+@pytest.mark.parametrize("alpha", [0, 1e-3, 0.3])
+def test_a_tall_x_with_huge_offsets_and_a_repeated_column(alpha):
+    x, y = regression(900, 60)
+    x = np.round(x * 64) / 64  # so that adding the offset rounds nothing
+    expected = LassoLars(alpha, eps=1e-300).fit(x, y).coef_
+    coef = solved(np.hstack([x, x[:, :1]]) + 2.0**30, y, alpha)["coef"]
+    assert_allclose(np.r_[coef[0] + coef[-1], coef[1:-1]], expected, atol=1e-8)

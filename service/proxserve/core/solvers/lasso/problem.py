@@ -15,6 +15,7 @@ from proxserve.core.solvers.lasso.dense import DenseDesign, DenseLayout
 from proxserve.core.solvers.lasso.design import Design
 from proxserve.core.solvers.lasso.solver import Limits, Solver
 from proxserve.core.solvers.lasso.sparse import SparseDesign
+from proxserve.core.solvers.lasso.tall import TallDesign, is_tall, whole_gram
 from proxserve.core.solvers.lasso.units import Penalty, Units
 from proxserve.errors import Overflow
 
@@ -61,17 +62,21 @@ class Fit:
     report: Report
 
 
-def _kept(problem: Problem, build: Callable[[], Kept]) -> Kept:
+def _kept(problem: Problem, what: str, build: Callable[[], Kept]) -> Kept:
     if not is_stored(problem.x):
         return build()
-    return reuse(("lasso design", problem.fit_intercept), [problem.x, problem.sample_weight], build)
+    return reuse(("lasso", what, problem.fit_intercept), [problem.x, problem.sample_weight], build)
 
 
 def _design(problem: Problem, shares: Array, roots: Array) -> Design:
     x, centred = problem.x, problem.fit_intercept
-    if isinstance(x, np.ndarray):
-        return DenseDesign(x, _kept(problem, lambda: DenseLayout.of(x, shares, centred)), roots)
-    return _kept(problem, lambda: SparseDesign(x, shares, centred))
+    if not isinstance(x, np.ndarray):
+        return _kept(problem, "layout", lambda: SparseDesign(x, shares, centred))
+    layout = _kept(problem, "layout", lambda: DenseLayout.of(x, shares, centred))
+    dense = DenseDesign(x, layout, roots)
+    if is_tall(dense):
+        return TallDesign(dense, _kept(problem, "gram", lambda: whole_gram(dense)))
+    return dense
 
 
 def _centred(y: Array, shares: Array, fit_intercept: bool) -> tuple[float, Array]:

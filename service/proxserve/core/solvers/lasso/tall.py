@@ -1,0 +1,108 @@
+"""A dense X of few columns and many rows, whose whole Gram matrix is cheaper than gathering."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from proxserve.core.arrays import Array, Indices
+from proxserve.core.numerics.kernels import F8, VOID, kernel, reads, writes
+from proxserve.core.solvers.lasso.dense import DenseColumns, DenseDesign
+
+_WIDEST = 256
+_LEAST_ROWS_FOR_A_COLUMN = 6
+_ROWS_IN_A_BLOCK = 1024  # so that a block stays in the processor's cache
+
+
+def is_tall(design: DenseDesign) -> bool:
+    height, width = design.matrix.shape
+    return design.first_batch < width <= min(_WIDEST, height / _LEAST_ROWS_FOR_A_COLUMN)
+
+
+@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), reads(F8), reads(F8), writes(F8, 2)))
+def _write_rows(x: Array, centre: Array, rest: Array, scale: Array, roots: Array, z: Array) -> None:
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            z[i, j] = (x[i, j] - centre[j] - rest[j]) * scale[j] * roots[i]
+
+
+@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), writes(F8)), reorder=True)
+def _combine(x: Array, centre: Array, factors: Array, out: Array) -> None:
+    for i in range(x.shape[0]):
+        total = 0.0
+        for j in range(x.shape[1]):
+            total += (x[i, j] - centre[j]) * factors[j]
+        out[i] = total
+
+
+def whole_gram(design: DenseDesign) -> Array:
+    x, layout = design.matrix, design.layout
+    gram, block = np.zeros((x.shape[1], x.shape[1])), np.empty((_ROWS_IN_A_BLOCK, x.shape[1]))
+    for top in range(0, len(x), _ROWS_IN_A_BLOCK):
+        rows = slice(top, top + _ROWS_IN_A_BLOCK)
+        z = block[: len(x) - top]
+        _write_rows(x[rows], layout.centre, layout.rest, layout.scale, design.roots[rows], z)
+        gram += z.T @ z
+    return gram
+
+
+class TallDesign:
+    def __init__(self, dense: DenseDesign, gram: Array) -> None:
+        self.dense, self.gram = dense, gram
+        self.statistics = dense.statistics
+        self.first_batch = 4 * len(gram)  # room to spare, which lets in those that nearly violate
+
+    def correlate(self, vector: Array) -> Array:
+        return self.dense.correlate(vector)
+
+    def no_columns(self) -> "TallColumns":
+        return TallColumns(self)
+
+
+class TallColumns:
+    """It copies no column, except for the rare methods that work on the residual."""
+
+    def __init__(self, design: TallDesign) -> None:
+        self._dense, self._gram = design.dense, design.gram
+        self._indices: Indices = np.arange(0)
+
+    def pass_cost(self) -> float:
+        return self._dense.matrix.size
+
+    def gram_cost(self, count: int) -> float:
+        return count * len(self._indices)
+
+    def extend(self, indices: Indices) -> None:
+        self._indices = np.concatenate([self._indices, indices])
+
+    def shrink(self, size: int, holes: Indices, movers: Indices) -> None:
+        self._indices[holes] = self._indices[movers]
+        self._indices = self._indices[:size]
+
+    def combine(self, values: Array) -> Array:
+        dense, layout = self._dense, self._dense.layout
+        factors, out = np.zeros(len(self._gram)), np.empty(len(dense.roots))
+        factors[self._indices] = values * layout.scale[self._indices]
+        _combine(dense.matrix, layout.centre, factors, out)
+        return (out - float(layout.rest @ factors)) * dense.roots
+
+    def correlate(self, vector: Array) -> Array:
+        dense, layout = self._dense, self._dense.layout
+        off_centre = float(dense.roots @ vector) * layout.rest * layout.scale
+        return (dense.correlate(vector) - off_centre)[self._indices]
+
+    def gram(self, start: int) -> Array:
+        return self._gram[self._indices[start:]][:, self._indices]
+
+    def gram_product(self, slots: Indices) -> Callable[[Array], Array]:
+        return self._gram[np.ix_(self._indices[slots], self._indices[slots])].dot
+
+    def written_out(self, slots: Indices) -> Array:
+        return self._copied(self._indices[slots]).written_out(np.arange(len(slots)))
+
+    def sweep(self, penalty: Array, values: Array, residual: Array, floor: float) -> float:
+        return self._copied(self._indices).sweep(penalty, values, residual, floor)
+
+    def _copied(self, indices: Indices) -> DenseColumns:
+        columns = self._dense.no_columns()
+        columns.extend(indices)
+        return columns
