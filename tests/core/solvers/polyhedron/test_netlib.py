@@ -25,16 +25,19 @@ def test_hard_sets_with_scaled_rows(data_dir, name):
     assert worst_residual(request, reply["x"], reply["multipliers"]) <= 1e-9
 
 
-@pytest.mark.parametrize("name", ["cplex2", "galenet", "gran", "itest6", "klein1"])
-def test_empty_sets(data_dir, name):
-    request = netlib(data_dir / "polyhedra" / "infeasible" / f"{name}.npz")
+@pytest.mark.parametrize(
+    ("name", "seed", "reach"),
+    [
+        *((name, 0, 1) for name in ("cplex2", "galenet", "gran", "itest6", "klein1")),
+        ("box1", 204, 1),  # a method runs off to where it looks feasible
+        ("box1", 77, 1e12),  # the point is there already
+    ],
+)
+def test_empty_sets(data_dir, name, seed, reach):
+    request = netlib(data_dir / "polyhedra" / "infeasible" / f"{name}.npz", seed)
+    request["v"] *= reach
     with pytest.raises(EmptySet) as caught:
         answer(ROUTE, request)
     assert certifies(request, caught.value.members["certificate"])
 
 
-def test_a_method_that_runs_off_to_infinity_does_not_hide_an_empty_set(data_dir):
-    request = netlib(data_dir / "polyhedra" / "infeasible" / "box1.npz", seed=204)
-    with pytest.raises(EmptySet) as caught:
-        answer(ROUTE, request)
-    assert certifies(request, caught.value.members["certificate"])

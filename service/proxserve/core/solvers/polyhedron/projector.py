@@ -18,6 +18,7 @@ from proxserve.errors import EmptySet, Overflow
 
 _UNIT_RANGE = 1000  # of exponents, so that a unit and its reciprocal are both ordinary numbers
 _DISTANT, _NEARBY = 1e5, 1e2  # sizes of v over that of x
+_TELLING = 1e-8  # a violation, over the least size of a point of the set
 _LEAST_SHARE = 1e-8  # so that the nearer point still lies far beyond the error in x
 
 
@@ -57,6 +58,7 @@ class Projector:
         self._last: Array | None = None
         least_sizes = [-self._h, self._h[:equalities], lower, -upper]
         self._least_size = max(sizes.max(initial=0.0) for sizes in least_sizes)
+        self._checked = self._least_size == 0  # for emptiness: the origin is a point of it
         if self._least_size == np.inf:
             raise Overflow("the set's points do not fit in float64; rescale the problem")
 
@@ -72,11 +74,21 @@ class Projector:
             x = first.problem.clip(np.ldexp(last.x, -first.exponent))
             refined = first.problem.judge(x, answer.y, answer.method, answer.defect)
             answer, last = (refined, last) if refined.error <= tol else (answer, first)
+        if v.any() and self._may_be_empty(last, tol) and not budget.exhausted():
+            self._solve(np.zeros(len(v)), None, tol, budget)  # in the set's own units
+            self._checked = True
         stopped = "converged" if answer.error <= tol else budget.exhausted() or "stalled"
         self._last = first.y if stopped == "converged" else None
         report = Report(stopped, budget.spent, answer.method)
         derivative = partial(along_face, last.problem, last.answer)
         return Projection(last.x, first.y, answer.feasibility, answer.gap, report, derivative)
+
+    def _may_be_empty(self, found: _Solved, tol: float) -> bool:
+        """The rounding of a far point can hide it."""
+        if self._checked:
+            return False
+        violation = found.answer.feasibility * largest(found.x)
+        return found.answer.error > tol or violation > _TELLING * self._least_size
 
     def _approach(self, found: _Solved, v: Array, tol: float, budget: Budget) -> _Solved:
         """Rid x of the rounding of a far v, by solving again from ever nearer.
