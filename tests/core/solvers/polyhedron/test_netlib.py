@@ -39,5 +39,3 @@ def test_empty_sets(data_dir, name, seed, reach):
     with pytest.raises(EmptySet) as caught:
         answer(ROUTE, request)
     assert certifies(request, caught.value.members["certificate"])
-
-

@@ -79,6 +79,23 @@ def test_a_far_point_lands_on_its_vertex(reach):
     assert_allclose(reply["derivative"], 0, atol=1e-14)
 
 
+def test_a_row_that_only_looks_tight_from_afar_has_no_multiplier():
+    reply = project({"v": [1e200, 1e199], "C": [[1, 1], [1, 2]], "d": [1, 1.5], "lower": 0})
+    assert_allclose(reply["x"], [1, 0])
+    assert_allclose(reply["multipliers"]["inequality"], [1e200, 0], rtol=1e-6)
+
+
+def test_multipliers_are_small_enough_for_any_order_of_sums_to_check_them():
+    # The set is the corner (0, 2) of the bounds, where multipliers of any size are optimal.
+    fields = {
+        "C": [[-2, -1], [-3, 2], [-3, 2], [2 + 2**-27, 1 + 2**-27]],
+        "d": [-1, 4, 5, 2 + 2**-26],
+    }
+    reply = project(fields, v=[-6, 2], lower=[-np.inf, 2], upper=[0, np.inf])
+    assert_allclose(reply["x"], [0, 2], atol=1e-12)
+    assert reply["multipliers"]["inequality"].max() < 1e6
+
+
 @pytest.mark.parametrize("angle", [1e-3, 1e-6, 1e-8, 1e-10])
 def test_the_tip_of_a_thin_wedge(angle):
     reply = project({"v": [0, 0], "C": [[-angle, 1], [-angle, -1]], "d": [-1, -1]})

@@ -12,6 +12,7 @@ from proxserve.core.run import Run, Stopped, current_run
 from proxserve.core.solvers.polyhedron.rows import Rows
 
 _RIDGE_SHARE = 1e-13
+_HUGE = 1e3
 _CHECKABLE = 1e-10
 _OVERRUN = 1.0  # seconds
 
@@ -101,9 +102,10 @@ class Problem:
             moved = (w - self.v) / r
             dual = r * (moved @ moved) / 2 + (y / r) @ self.excess(w)
             gap = float(abs(r / 2 - dual) / max(r, s))
-            # Huge multipliers that cancel leave the gap to the order of the caller's sums.
-            doubt = float(EPSILON * (np.abs(y / r) @ np.abs(self.h)) / max(r, s))
-            defect = max(defect, doubt) if doubt > _CHECKABLE else defect
+            if largest(y) > _HUGE * r:
+                # Multipliers that cancel leave the gap to the order of the caller's sums.
+                doubt = float(EPSILON * (self.rows.magnitudes(y / r) @ np.abs(w)) / max(r, s))
+                defect = max(defect, doubt) if doubt > _CHECKABLE else defect
         feasibility = violation / s if s else math.inf if violation else 0.0
         if math.isnan(gap + feasibility):
             feasibility = gap = math.inf

@@ -34,13 +34,23 @@ class Projection:
 
 
 class _Solved(NamedTuple):
-    """A problem in units of 2^exponent, and its answer's x and y in the caller's."""
+    """A problem in units of 2^exponent, and its answer's x in the caller's."""
 
     problem: Problem
     answer: Answer
     exponent: int
     x: Array
-    y: Array
+
+
+def _seen_from_afar(far: _Solved, near: _Solved, tol: float) -> Answer:
+    """The answer to the far problem that has the near one's x."""
+    x, y = far.problem.clip(np.ldexp(near.x, -far.exponent)), far.answer.y
+    judge = partial(far.problem.judge, x, method=far.answer.method, defect=far.answer.defect)
+    if y[near.answer.y == 0].any():  # from afar, a row with room to spare can look tight
+        ratio = far.problem.distance(x) / (near.problem.distance(near.answer.x) or 1.0)
+        if (answer := judge(ratio * near.answer.y)).error <= tol / 10:
+            return answer
+    return judge(y)
 
 
 class Projector:
@@ -68,20 +78,21 @@ class Projector:
     def project(self, v: Array, tol: float, limit: int, start: Array | None = None) -> Projection:
         """`start` holds multipliers; without it, the last projection's serve."""
         budget = Budget(limit)
-        first = self._solve(v, self._last if start is None else start, tol, budget)
-        answer, last = first.answer, first
-        if answer.error <= tol and (last := self._approach(first, v, tol, budget)) is not first:
-            x = first.problem.clip(np.ldexp(last.x, -first.exponent))
-            refined = first.problem.judge(x, answer.y, answer.method, answer.defect)
-            answer, last = (refined, last) if refined.error <= tol else (answer, first)
-        if v.any() and self._may_be_empty(last, tol) and not budget.exhausted():
+        found = nearest = self._solve(v, self._last if start is None else start, tol, budget)
+        if found.answer.error <= tol:
+            nearest = self._approach(found, v, tol, budget)
+        if v.any() and self._may_be_empty(nearest, tol) and not budget.exhausted():
             self._solve(np.zeros(len(v)), None, tol, budget)  # in the set's own units
             self._checked = True
+        answer = found.answer if nearest is found else _seen_from_afar(found, nearest, tol)
+        if answer.error > tol:
+            answer, nearest = found.answer, found
         stopped = "converged" if answer.error <= tol else budget.exhausted() or "stalled"
-        self._last = first.y if stopped == "converged" else None
+        y = np.ldexp(answer.y, found.exponent + self._rows.exponents)
+        self._last = y if stopped == "converged" else None
         report = Report(stopped, budget.spent, answer.method)
-        derivative = partial(along_face, last.problem, last.answer)
-        return Projection(last.x, first.y, answer.feasibility, answer.gap, report, derivative)
+        derivative = partial(along_face, nearest.problem, nearest.answer)
+        return Projection(nearest.x, y, answer.feasibility, answer.gap, report, derivative)
 
     def _may_be_empty(self, found: _Solved, tol: float) -> bool:
         """The rounding of a far point can hide it."""
@@ -101,7 +112,8 @@ class Projector:
                 break
             share = max(_NEARBY * size / reach, _LEAST_SHARE)
             v = found.x + share * (v - found.x)
-            nearer = self._solve(v, share * found.y, tol, budget)
+            start = np.ldexp(share * found.answer.y, found.exponent + self._rows.exponents)
+            nearer = self._solve(v, start, tol, budget)
             if not nearer.answer.error <= tol:
                 break
             found = nearer
@@ -129,8 +141,7 @@ class Projector:
             raise self._empty(proof.certificate) from None
         # A bound far below the unit may have been rounded on the way.
         x = np.minimum(np.maximum(answer.x * budget.unit, self._lower), self._upper)
-        y = np.ldexp(answer.y, exponent + self._rows.exponents)
-        return _Solved(problem, answer, exponent, x, y)
+        return _Solved(problem, answer, exponent, x)
 
     def _empty(self, y: Array) -> EmptySet:
         used = np.flatnonzero(y)

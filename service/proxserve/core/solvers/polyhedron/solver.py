@@ -26,6 +26,7 @@ _NEWTON_STEPS_WITHOUT_FACTORS = 200
 _STAGES = ((1e-11, 8), (1e-14, 12), (1e-17, 30))
 """The interior point's error at which Newton's method tries to finish, and in how many steps."""
 _PRESSURES = (30.0, 1e5)  # of the first try and the second
+_MARGIN = 100.0  # of two answers about as exact, the one that checks with room to spare wins
 _SURELY_FEASIBLE = 1e-13
 _NEARLY_FEASIBLE = 1e-6
 
@@ -47,7 +48,7 @@ def solve(problem: Problem, start: Array | None, tol: float, budget: Budget) -> 
         tried.append(answer)
         if budget.exhausted():
             break
-    best = min(tried, key=lambda answer: (max(answer.error, tol), answer.defect))
+    best = min(tried, key=lambda one: (max(one.error, tol), one.defect + _MARGIN * one.error))
     # A loose tolerance or a far point can hide that the set is empty.
     within = [answer for answer in tried if largest(answer.x) < HORIZON or answer is best]
     closest = min(within, key=lambda answer: answer.feasibility)
