@@ -14,7 +14,7 @@ _ROWS_IN_A_BLOCK = 1024  # so that a block stays in the processor's cache
 
 
 def is_tall(design: DenseDesign) -> bool:
-    height, width = design.matrix.shape
+    height, width = len(design.roots), len(design.layout.scale)
     return design.first_batch < width <= min(_WIDEST, height / _LEAST_ROWS_FOR_A_COLUMN)
 
 
@@ -94,7 +94,8 @@ class TallColumns:
         return self._gram[self._indices[start:]][:, self._indices]
 
     def gram_product(self, slots: Indices) -> Callable[[Array], Array]:
-        return self._gram[np.ix_(self._indices[slots], self._indices[slots])].dot
+        block = self._gram[self._indices[slots]][:, self._indices[slots]]
+        return lambda values: block @ values
 
     def written_out(self, slots: Indices) -> Array:
         return self._copied(self._indices[slots]).written_out(np.arange(len(slots)))
