@@ -84,7 +84,7 @@ def _randomly_scaled(path: Path) -> Request:
 
 
 def _all_of(name: str, passed: Sequence[bool]) -> Target:
-    return Target(name, sum(passed), at_least=len(passed), unit=" sets")
+    return Target(name, sum(passed), at_least=len(passed), unit="sets")
 
 
 def _netlib(service: Service, paths: Sequence[Path]) -> tuple[list[Target], list[Table]]:

@@ -31,7 +31,7 @@ METHOD = """\
 The peer is a stock FastAPI handler that soft-thresholds: pydantic lists and a sync route, on the
 same uvicorn with its access log off. proxserve runs with its defaults, metrics and logs on, and
 also returns the value and the envelope. A round trip runs from the request's bytes to the reply's
-on loopback, and is the median of 5. Requests a second are the median of 3 alternating runs of 2 s.
+on loopback, and is the median of 9. Requests a second are the median of 5 alternating runs of 2 s.
 Memory is the growth of the peak resident size of the server plus that of its workers, in a new
 server. A start is timed from the launch to the first 200 from `/readyz`. Swagger UI is timed in
 headless Chromium with an empty cache, as the median of 5 visits."""
@@ -73,7 +73,7 @@ def round_trip_ms(url: str, size: int, media_type: str) -> float:
     v = point(size)
     body = encode({"v": v}, media_type)
     with contextlib.closing(Caller(url)) as caller:
-        times = [caller.seconds(ROUTE, body, HEADERS[media_type]) for _ in range(5)]
+        times = [caller.seconds(ROUTE, body, HEADERS[media_type]) for _ in range(9)]
     x = decode(bytes(caller.last_reply), media_type, Limits())["x"]
     np.testing.assert_array_equal(x, np.sign(v) * np.maximum(np.abs(v) - 1, 0))
     return 1e3 * median(times)
@@ -91,7 +91,7 @@ def small_requests(found: Findings) -> None:
     body = encode({"v": point(100)}, JSON)
     with running_service() as service, stock_server() as stock_url:
         urls = (service.url, stock_url)
-        rates = [[requests_per_second(url, ROUTE, body, 16, 2) for url in urls] for _ in range(3)]
+        rates = [[requests_per_second(url, ROUTE, body, 16, 2) for url in urls] for _ in range(5)]
     ours, stock = np.median(rates, axis=0)
     found.compare("100 entries on 16 connections", 1e3 / ours, 1e3 / stock, 1.5)
 

@@ -1,6 +1,7 @@
 """Prometheus metrics. Labels hold only the names of our own routes, so their number is bounded."""
 
 from collections.abc import Iterator
+from functools import cache
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -29,20 +30,23 @@ class Metrics(Collector):
                 name, text, ["route"], "proxserve", registry=registry, buckets=_SECONDS
             )
 
-        self._requests = counter("requests", "Requests answered.", "route", "status")
-        self._latency = histogram("request_seconds", "Time from a request's start to its reply.")
-        self._compute = histogram("compute_seconds", "Time spent computing.")
+        # Looking up a series by its labels costs more than updating it.
+        self._requests = cache(counter("requests", "Requests answered.", "route", "status").labels)
+        self._latency = cache(
+            histogram("request_seconds", "Time from a request's start to its reply.").labels
+        )
+        self._compute = cache(histogram("compute_seconds", "Time spent computing.").labels)
         self._unconverged = counter("unconverged", "Replies with converged: false.", "route")
         self._cache_hits = counter("cache_hits", "Factorisations and layouts reused.")
         self._cache_misses = counter("cache_misses", "Factorisations and layouts built.")
 
     def observe(self, route: str, status: int, seconds: float, outcome: Outcome | None) -> None:
-        self._requests.labels(route, status).inc()
-        self._latency.labels(route).observe(seconds)
+        self._requests(route, status).inc()
+        self._latency(route).observe(seconds)
         if outcome is None:
             return
         if outcome.milliseconds:
-            self._compute.labels(route).observe(outcome.milliseconds["compute"] / 1e3)
+            self._compute(route).observe(outcome.milliseconds["compute"] / 1e3)
         if outcome.unconverged:
             self._unconverged.labels(route).inc()
         if outcome.cache_hits or outcome.cache_misses:

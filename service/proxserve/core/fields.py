@@ -25,7 +25,7 @@ from pydantic import (
 from pydantic_core import CoreSchema, core_schema
 from scipy import sparse
 
-from proxserve.core.arrays import Array, Indices, Matrix, dense, first_index
+from proxserve.core.arrays import Array, Indices, Matrix, all_finite, dense, first_index
 from proxserve.core.numerics.cache import is_stored, reuse
 from proxserve.core.run import current_run
 from proxserve.errors import InvalidInput, kind_of, over_limit
@@ -124,6 +124,8 @@ def _array(value: Any, *, null: float | None = None, complex_ok: bool = False) -
 
 
 def _plain_array(value: Any, null: float | None) -> Array:
+    if type(value) is float:
+        return np.array(value)
     if isinstance(value, np.ma.MaskedArray):
         if null is None:
             where = first_index(np.ma.getmaskarray(value))
@@ -136,10 +138,8 @@ def _plain_array(value: Any, null: float | None) -> Array:
 
 
 def _require_finite(entries: Array, owner: Matrix) -> None:
-    def all_finite() -> bool:
-        return bool(np.isfinite(entries).all())
-
-    if not (reuse("finite", [owner], all_finite) if is_stored(owner) else all_finite()):
+    check = partial(all_finite, entries)
+    if not (reuse("finite", [owner], check) if is_stored(owner) else check()):
         where = first_index(~np.isfinite(entries)) if entries is owner else ()
         raise InvalidInput("must be finite, not infinite or NaN", *where)
 
@@ -220,7 +220,7 @@ class Range:
             if limit is None:
                 continue
             wrong = breaks(value, limit)
-            if wrong.any() if isinstance(wrong, np.ndarray) else wrong:
+            if wrong is not False and np.count_nonzero(wrong):
                 raise InvalidInput(f"must be {words} {limit:g}", *first_index(wrong))
         return value
 

@@ -62,7 +62,7 @@ class Prox:
     reports: Sequence[Report] = ()
     """One for each point, from a function that iterated."""
     details: Mapping[str, Any] = field(default_factory=dict)
-    """Further reply fields: arrays, or mappings of them, whose first axis counts the points."""
+    """Further reply fields: arrays, or dicts of them, whose first axis counts the points."""
 
 
 REGISTRY: dict[str, type["Function"]] = {}

@@ -3,14 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Annotated, Any, ClassVar, NotRequired
 
 import numpy as np
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from proxserve.core.arrays import Array
+from proxserve.core.arrays import Array, all_finite
 from proxserve.core.fields import EmptyIsAbsent, Flag, Iterations, Point, Positive, param
 from proxserve.core.function import Function, Nested, Prox, Trait
 from proxserve.core.run import current_run
@@ -91,7 +90,7 @@ class _OnPoints(Computation):
 
     def _unbatched(self, figures: Any) -> Any:
         """Figures with one entry for each point, as the request's own form has them."""
-        if isinstance(figures, Mapping):
+        if isinstance(figures, dict):
             return {name: self._unbatched(figure) for name, figure in figures.items()}
         return figures if self.batch else figures[0]
 
@@ -117,12 +116,13 @@ class PointRequest(_OnPoints):
     def compute(self) -> Mapping[str, Any]:
         v = self._as_batch(self.v)
         direction = self._direction(v)
-        run = replace(current_run(), tol=self.tol, max_iterations=self.max_iterations)
-        with run, self._checked(v):
+        run = current_run()
+        run.tol, run.max_iterations = self.tol, self.max_iterations
+        with self._checked(v):
             prox = self.function.prox(v, self.step)
             distance = self.function.distance(v, self.step, prox)
             # A finite distance vouches for x, which saves a pass over it.
-            if not np.isfinite(distance).all():
+            if not all_finite(distance):
                 _require_fits(prox.x, "x")
             figures = self._figures(prox, distance)
             reply = {"x": prox.x.reshape(self.v.shape)}
@@ -158,7 +158,7 @@ class ProxRequest(PointRequest):
         value = prox.value()
         # Dividing before squaring keeps a representable envelope in range.
         envelope = value + distance / self.step * (distance / 2)
-        if np.isnan(envelope).any():
+        if np.count_nonzero(np.isnan(envelope)):
             raise Overflow("the value at the prox does not fit in float64")
         return {"value": value, "envelope": envelope}
 
@@ -200,6 +200,6 @@ class EvaluateRequest(_OnPoints):
 
 
 def _require_fits(array: Array, name: str) -> Array:
-    if not np.isfinite(array).all():
+    if not all_finite(array):
         raise Overflow(f"{name} does not fit in float64; rescale the problem")
     return array

@@ -2,7 +2,6 @@
 
 import io
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import msgpack
@@ -13,6 +12,9 @@ from scipy import sparse
 from proxserve.errors import InvalidInput, Overflow
 from proxserve.wire.forms import AnyArray, packed_fields, sparse_fields
 from proxserve.wire.media import MSGPACK, NDJSON, NPY
+
+_NUMPY_TYPES = (np.ndarray, np.generic)
+_PLAIN_TYPES = (str, int, type(None))
 
 
 def encode(tree: Any, media_type: str) -> bytes:
@@ -31,12 +33,12 @@ def _prepared(node: Any, packing: bool) -> Any:
     """The tree in the types that the encoder writes faithfully: orjson turns infinity to null."""
     if isinstance(node, float):
         return float(node) if math.isfinite(node) else _infinity(node)
-    if isinstance(node, str | int | None):
-        return node
-    if isinstance(node, np.ndarray | np.generic):
-        return _prepared_array(np.asarray(node), packing)
-    if isinstance(node, Mapping):
+    if isinstance(node, dict):
         return {key: _prepared(child, packing) for key, child in node.items()}
+    if isinstance(node, _NUMPY_TYPES):
+        return _prepared_array(np.asarray(node), packing)
+    if isinstance(node, _PLAIN_TYPES):
+        return node
     if sparse.issparse(node):
         return _prepared(sparse_fields(node), packing)
     return [_prepared(child, packing) for child in node]
@@ -47,7 +49,7 @@ def _prepared_array(array: AnyArray, packing: bool) -> Any:
         return _prepared({"real": array.real, "imag": array.imag}, packing)
     if array.dtype.kind == "b" or (array.ndim == 0 and array.dtype.kind != "c"):
         return _prepared(array.tolist(), packing)
-    finite = np.isfinite(array).all()
+    finite = np.count_nonzero(np.isfinite(array)) == array.size
     if not finite and np.isnan(array).any():
         raise _undefined()
     if packing:

@@ -6,7 +6,7 @@ from scipy import sparse
 from proxserve.core.numerics import gram
 from proxserve.core.numerics.cache import CACHE
 from proxserve.errors import EmptySet
-from tests.support import prox
+from tests.support import agrees_with_cvxpy, prox
 
 
 def nearest(v, A, b):
@@ -22,6 +22,11 @@ def test_any_rank_with_rows_of_any_size(height, width, rank):
     reply = prox("affine_set", v, A=factors[:, None] * A, b=factors * (A @ inside), direction=d)
     assert_allclose(reply["x"], nearest(v, A, A @ inside), atol=1e-12)
     assert_allclose(reply["derivative"], nearest(d, A, 0), atol=1e-12)
+
+
+def test_it_agrees_with_cvxpy():
+    A, b = np.array([[1.0, 2, 0, -1], [0, 1, 3, 1]]), np.array([1.0, -2])
+    agrees_with_cvxpy("affine_set", lambda x: [A @ x == b], [3.0, -1, 2, 0.5], A=A, b=b)
 
 
 def test_a_far_point_lands_on_the_set():
