@@ -6,7 +6,7 @@ from html import escape
 
 from benchmarks.report import Section, Table, Target
 
-_LABEL_WIDTH, _PLOT_WIDTH, _MARGIN, _ROW = 300, 380, 56, 22
+_LABEL_WIDTH, _PLOT_WIDTH, _MARGIN, _ROW = 340, 360, 56, 22
 
 
 def number(figure: float | str) -> str:

@@ -68,19 +68,21 @@ def test_progress_is_in_the_callers_units():
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_a_stored_x_is_prepared_once_for_each_weighting(layout):
-    x = layout(X.copy())
+@pytest.mark.parametrize("shape", [(60, 600), (400, 60)])
+def test_a_stored_x_is_prepared_once_for_each_weighting(layout, shape):
+    x, y = regression(*shape)
+    x = layout(x)
     if isinstance(x, np.ndarray):
         x.flags.writeable = False
-    variants = [{}, {"fit_intercept": False}, {"sample_weight": 1 + np.arange(60)}]
-    expected = [solved(x, Y, 0.1, **fields)["coef"] for fields in variants]
+    variants = [{}, {"fit_intercept": False}, {"sample_weight": 1 + np.arange(len(y))}]
+    expected = [solved(x, y, 0.1, **fields)["coef"] for fields in variants]
     mark_stored(x, fingerprint(x))
     for _ in range(2):
         misses = CACHE.misses
         for fields, coef in zip(variants, expected, strict=True):
-            assert_array_equal(solved(x, Y, 0.1, **fields)["coef"], coef)
+            assert_array_equal(solved(x, y, 0.1, **fields)["coef"], coef)
     assert CACHE.misses == misses
-    assert_allclose(solved(x, -Y, 0.1)["coef"], -expected[0])
+    assert_allclose(solved(x, -y, 0.1)["coef"], -expected[0])
 
 
 def test_a_sparse_x_stays_sparse_when_centred_and_standardised():
