@@ -143,6 +143,7 @@ def run(options: Options) -> Section:
         service.post(ROUTE, random_dense(200, 20, 100))
         if paths := _chosen(options, "netlib"):
             targets, tables = _netlib(service, paths)
+            speedups["Netlib, in geometric mean"] = 1 / targets[-1].measured
         if paths := _chosen(options, "infeasible"):
             refuted = [_is_refuted(service, netlib(path)) for path in paths]
             targets.append(_all_of("Empty Netlib sets with a certificate that checks", refuted))

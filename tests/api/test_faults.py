@@ -115,7 +115,7 @@ def test_a_worker_past_its_memory_cap_is_replaced(lone):
 
 def test_a_deadline_stops_the_work(lone):
     worker = the_worker(lone)
-    assert_code(lone.http.post("/prox/nuclear", json=SLOW | {"time_limit": 0.3}), 504, "timeout")
+    assert_code(lone.http.post("/prox/nuclear", json=SLOW | {"time_limit": 1.5}), 504, "timeout")
     assert_gone(worker)
     assert_still_serves(lone)
 

@@ -12,7 +12,7 @@ from benchmarks.service import running_service
 
 ORIGIN = "https://app.example"
 SETTINGS = {
-    "PROXSERVE_API_KEYS": "first,second",
+    "PROXSERVE_API_KEYS": "key-one,key-two",
     "PROXSERVE_CORS_ORIGINS": ORIGIN,
     "PROXSERVE_ROOT_PATH": "/prox-api",
     "PROXSERVE_MAX_BODY_BYTES": "100KB",
@@ -26,11 +26,13 @@ SETTINGS = {
 @pytest.fixture(scope="module")
 def guarded():
     with running_service("--workers", "1", env=SETTINGS) as service:
-        service.http.headers["Authorization"] = "bearer second"
+        service.http.headers["Authorization"] = "bearer key-two"
         yield service
 
 
-@pytest.mark.parametrize("authorization", ["", "Bearer", "Bearer firs", "Basic first", "Bearer é"])
+@pytest.mark.parametrize(
+    "authorization", ["", "Bearer", "Bearer key-on", "Basic key-one", "Bearer é"]
+)
 @pytest.mark.parametrize("path", ["/operators", "/metrics", "/arrays/0", "/prox-api/operators"])
 def test_a_key_is_needed(guarded, authorization, path):
     response = guarded.http.get(path, headers={"Authorization": authorization.encode()})
@@ -48,7 +50,7 @@ def test_the_bare_prefix_leads_to_the_explorer(guarded):
     assert guarded.http.get("/prox-api").headers["location"] == "/prox-api/"
 
 
-@pytest.mark.parametrize("key", ["first", "second"])
+@pytest.mark.parametrize("key", ["key-one", "key-two"])
 def test_each_key_works_and_stays_out_of_the_log(guarded, key):
     headers = {"Authorization": f"Bearer {key}"}
     response = guarded.http.post("/prox-api/prox/l1", json={"v": [3]}, headers=headers)
@@ -89,7 +91,7 @@ def test_a_declared_size_is_refused_before_the_body_is_sent(guarded):
     url = httpx.URL(guarded.url)
     with socket.create_connection((url.host, url.port), timeout=30) as connection:
         connection.sendall(
-            b"POST /prox/l1 HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer first\r\n"
+            b"POST /prox/l1 HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer key-one\r\n"
             b"Content-Length: 10000000000\r\n\r\n"
         )
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
