@@ -202,7 +202,7 @@ class OfSum(Composition):
         return self.function, t * shape[0]
 
     def forward(self, x: Array) -> Array:
-        return np.asarray(x.sum(axis=1, keepdims=x.ndim == 2))
+        return np.asarray(x.sum(axis=1)).reshape(len(x), *self.inner_shape(x.shape[1:]))
 
     def reach(self, x: Array) -> Array:
         return self.forward(np.abs(x))

@@ -128,7 +128,7 @@ class PowerCone(_CurvedCone):
         if self.alpha == 0.5:
             follows = 1 / (1 - 2 * v[:, :2].min(axis=1) / v[:, :2].max(axis=1))
         else:
-            follows = kept @ self._powers > 0.5
+            follows = np.where(kept @ self._powers > 0.5, 1.0, 0.0)
         return np.column_stack([kept, follows]).astype(np.float64)
 
     def contact(self, v: Array) -> _Contact:
