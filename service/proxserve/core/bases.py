@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Mask
+from proxserve.core.arrays import SMALLEST_NORMAL, Array, Mask
 from proxserve.core.fields import NonNegative, param
 from proxserve.core.function import Function, LinearMap, Prox
 from proxserve.core.numerics.norms import distances, norms
@@ -15,7 +15,6 @@ from proxserve.errors import Overflow
 MEMBERSHIP_TOLERANCE = 1e-9
 """A point is in a set when projecting moves it by at most this share of its norm."""
 
-_LEAST_NORMAL = float(np.finfo(np.float64).tiny)
 _EXTREME = 1e100
 
 
@@ -48,7 +47,7 @@ class Whole(Function):
 
     def prox(self, v: Array, step: float) -> Prox:
         t = step * self.weight
-        if step and self.weight and not _LEAST_NORMAL <= t < np.inf:
+        if step and self.weight and not SMALLEST_NORMAL <= t < np.inf:
             # Rounding t to 0 or infinity is harmless, unless the point is about as extreme.
             sizes = norms(v)
             if (sizes > _EXTREME if t > 1 else sizes < 1 / _EXTREME).any():

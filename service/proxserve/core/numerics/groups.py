@@ -6,11 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Indices, Mask, Shape
+from proxserve.core.arrays import SMALLEST_NORMAL, Array, Indices, Mask, Shape
 from proxserve.core.numerics.norms import dots, norms
 from proxserve.errors import Overflow
 
-_SMALLEST_NORMAL = np.finfo(np.float64).tiny
 # Between these, a magnitude can be squared and summed without leaving the range of float64.
 _SQUARABLE = (1e-140, 1e140)
 
@@ -86,7 +85,7 @@ class Labelled(Groups):
         sizes = np.abs(x)
         if sizes.max() < _SQUARABLE[1] and not ((sizes < _SQUARABLE[0]) & (sizes > 0)).any():
             return np.sqrt(self._reduce(np.add, np.square(sizes, out=sizes)))
-        scales = np.maximum(self._reduce(np.maximum, sizes), _SMALLEST_NORMAL)
+        scales = np.maximum(self._reduce(np.maximum, sizes), SMALLEST_NORMAL)
         return scales * np.sqrt(self._reduce(np.add, np.square(sizes / self.spread(scales))))
 
     def dots(self, x: Array, y: Array) -> Array:
@@ -135,7 +134,7 @@ class Polar:
             raise Overflow("a norm does not fit in float64; rescale the problem")
         spread = self.groups.spread
         ratios = np.where(lengths == 0, 0.0, lengths / self.lengths)
-        if ((ratios >= _SMALLEST_NORMAL) & (ratios <= 1) | (lengths == 0)).all():
+        if ((ratios >= SMALLEST_NORMAL) & (ratios <= 1) | (lengths == 0)).all():
             return self.v * spread(ratios)
         directions = self.directions
         if (grows := (self.lengths == 0) & (lengths > 0)).any():

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from proxserve.core.arrays import Array, Indices
+from proxserve.core.arrays import SMALLEST_NORMAL, Array, Indices
 from proxserve.core.numerics.norms import norms
 from proxserve.core.numerics.row_space import RowSpace, scale_rows
 
@@ -84,7 +84,7 @@ def nearest_in_hull(points: Array, v: Array) -> Array:
     while (members := np.sort(corral.members).tobytes()) not in seen:
         seen.add(members)
         edges, normal = scaled - corral.weights @ scaled[corral.members], corral.normal(v)
-        edges /= np.maximum(norms(edges), np.finfo(np.float64).tiny)[:, np.newaxis]
+        edges /= np.maximum(norms(edges), SMALLEST_NORMAL)[:, np.newaxis]
         gains = edges @ normal - _ROUNDING * (np.abs(edges) @ np.abs(v - scaled[corral.members[0]]))
         gains[corral.members] = 0.0
         if gains.max() <= 0 or not corral.add(int(gains.argmax())):

@@ -7,12 +7,11 @@ import math
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Indices
+from proxserve.core.arrays import EPSILON, Array, Indices
 from proxserve.core.numerics.kernels import F8, I8, VOID, kernel, reads, writes
 
 _VECTOR = reads(F8)
 _NEWTON_TRIALS = 8
-_EPSILON = float(np.finfo(np.float64).eps)
 # Each pass gains about 15 digits, and float64 spans some 630.
 _MOST_PASSES = 48
 
@@ -104,7 +103,7 @@ def _shift(
                 x = lower[i] if row[i] < lower[i] else upper[i] if row[i] > upper[i] else row[i]
                 excess += a[i] * x
                 size += abs(a[i] * x)
-            if t == 0 or not abs(excess) > 8 * _EPSILON * math.sqrt(len(a)) * size:
+            if t == 0 or not abs(excess) > 8 * EPSILON * math.sqrt(len(a)) * size:
                 break
 
 

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from proxserve.core.arrays import Array, Indices, Matrix
+from proxserve.core.arrays import EPSILON, Array, Indices, Matrix
 from proxserve.core.numerics.norms import norms
 
-_EPSILON = float(np.finfo(np.float64).eps)
 _CANCELLED = 1e-3
 _SHRINK = 2.0**-32  # makes room for a norm past the largest float
 
@@ -64,7 +63,7 @@ class RowSpace:
         """By pivoted QR of rows that have about the same norm."""
         q, r, order = linalg.qr(matrix.T, mode="economic", pivoting=True, check_finite=False)
         pivots = np.abs(r.diagonal())
-        rank = np.count_nonzero(pivots > 4 * max(matrix.shape) * _EPSILON * pivots.max(initial=0))
+        rank = np.count_nonzero(pivots > 4 * max(matrix.shape) * EPSILON * pivots.max(initial=0))
         return cls(np.ascontiguousarray(q[:, :rank].T), r[:rank, :rank].copy(), order[:rank])
 
     def coordinates(self, b: Array) -> Array:

@@ -10,10 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from proxserve.core.arrays import Array, Mask, Matrix
+from proxserve.core.arrays import EPSILON, Array, Mask, Matrix
 from proxserve.errors import Overflow
-
-EPSILON = float(np.finfo(np.float64).eps)
 
 # Rows or columns whose sizes differ by more than this make a matrix graded.
 _EVEN_SCALES = 1e5

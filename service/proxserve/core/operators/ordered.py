@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import model_validator
 from scipy import special
 
-from proxserve.core.arrays import Array, Shape, first_index, per_point, rows
+from proxserve.core.arrays import EPSILON, Array, Shape, first_index, per_point, rows
 from proxserve.core.bases import Whole
 from proxserve.core.fields import Count, Range, Vector, param
 from proxserve.core.function import LinearMap, Prox, Trait
@@ -15,7 +15,6 @@ from proxserve.core.numerics.isotonic import Isotonic
 from proxserve.core.numerics.norms import dots, sums
 from proxserve.core.numerics.roots import increasing_root
 from proxserve.core.numerics.selection import simplex_threshold
-from proxserve.core.numerics.spectra import EPSILON
 from proxserve.core.operators.sets.simplices import simplex_derivative
 from proxserve.core.operators.traits import DIRECT_CONVEX
 from proxserve.errors import InvalidInput, Overflow

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxserve.core.arrays import Array
+from proxserve.core.arrays import EPSILON, Array
 from proxserve.core.numerics.conjugate_gradients import conjugate_gradients
-from proxserve.core.numerics.spectra import EPSILON, eigh, symmetric_part
+from proxserve.core.numerics.spectra import eigh, symmetric_part
 from proxserve.core.run import Report, Stopped, current_run
 
 # Newton's method is slow when V dwarfs the diagonal, so the diagonal comes down by stages.

@@ -8,12 +8,11 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
-from proxserve.core.arrays import Array, Mask, Shape
+from proxserve.core.arrays import EPSILON, SMALLEST_NORMAL, Array, Mask, Shape
 from proxserve.core.bases import Set, Whole
 from proxserve.core.fields import param
 from proxserve.core.function import Function, LinearMap, Nested, Prox, Trait
 from proxserve.core.numerics.norms import norms
-from proxserve.core.numerics.spectra import EPSILON
 from proxserve.errors import InvalidInput, Overflow, located
 
 COMPUTATION = Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
@@ -23,7 +22,6 @@ ANALYSIS = Trait.CONVEX | Trait.FINITE | Trait.SMOOTH | Trait.COMPLEX
 ROUNDING = 8 * EPSILON
 """The relative error that a few operations leave."""
 
-_TINY = float(np.finfo(np.float64).tiny)
 _MOST_LIGHT_OPERATORS = 5
 _PROPERTIES = {
     Trait.SET: "a set",
@@ -108,15 +106,17 @@ def fitting(u: Array, origin: Array | None = None) -> Array:
     """The point for g, unless it has overflowed or, as a multiple of `origin`, underflowed."""
     size = norms(u)
     overflowed = not np.isfinite(size).all() and not np.isfinite(u).all()
-    small = size < _TINY
-    if overflowed or (origin is not None and small.any() and (norms(origin[small]) >= _TINY).any()):
+    small = size < SMALLEST_NORMAL
+    if overflowed or (
+        origin is not None and small.any() and (norms(origin[small]) >= SMALLEST_NORMAL).any()
+    ):
         raise Overflow("its point does not fit in float64; rescale the problem", "function")
     return u
 
 
 def fitting_step(step: float, origin: float) -> float:
     """The step for g, a multiple of `origin`, unless it has left the range of float64."""
-    if step == np.inf or step < _TINY <= origin:
+    if step == np.inf or step < SMALLEST_NORMAL <= origin:
         raise Overflow("its step does not fit in float64; rescale the problem", "function")
     return step
 

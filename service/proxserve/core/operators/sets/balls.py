@@ -4,14 +4,13 @@ from abc import abstractmethod
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Mask, Shape, fit, per_point
+from proxserve.core.arrays import EPSILON, Array, Mask, Shape, fit, per_point
 from proxserve.core.bases import MEMBERSHIP_TOLERANCE, Set, projection
 from proxserve.core.fields import NonNegative, Numbers, Point, param
 from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.groups import Polar
 from proxserve.core.numerics.norms import distances, norms
 from proxserve.core.numerics.selection import capped_threshold
-from proxserve.core.numerics.spectra import EPSILON
 from proxserve.core.operators.grouped import Grouped
 from proxserve.core.operators.sets.simplices import l1_ball_derivative
 from proxserve.core.operators.traits import CONVEX_SET, is_uniform

@@ -17,13 +17,12 @@ import numpy as np
 from pydantic import Strict
 from scipy import special
 
-from proxserve.core.arrays import Array, per_point, rows
+from proxserve.core.arrays import EPSILON, Array, per_point, rows
 from proxserve.core.bases import Set, projection
 from proxserve.core.fields import NonNegative, Range, Unboxed, param
 from proxserve.core.function import Function, LinearMap, Prox, Trait
 from proxserve.core.numerics.norms import dots, sums
 from proxserve.core.numerics.roots import increasing_root
-from proxserve.core.numerics.spectra import EPSILON
 from proxserve.core.operators.sets.balls import L1Ball, L2Ball
 from proxserve.core.operators.sets.boxes import LinfBall
 from proxserve.core.operators.traits import CONVEX_SET

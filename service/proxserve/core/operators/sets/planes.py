@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from pydantic import field_validator
 
-from proxserve.core.arrays import Array, Shape, fit, rows
+from proxserve.core.arrays import EPSILON, Array, Shape, fit, rows
 from proxserve.core.bases import Set, projection
 from proxserve.core.fields import Lower, Number, Numbers, Upper, param
 from proxserve.core.function import Prox, Trait
@@ -17,7 +17,7 @@ from proxserve.core.numerics.row_space import scale_rows, settled
 from proxserve.core.operators.traits import CONVEX_SET, is_uniform
 from proxserve.errors import EmptySet, InvalidInput, Overflow
 
-_ROUNDING = 4 * float(np.finfo(np.float64).eps)
+_ROUNDING = 4 * EPSILON
 
 
 class _Form(Set):

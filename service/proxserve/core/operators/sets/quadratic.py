@@ -8,12 +8,11 @@ from functools import cached_property
 import numpy as np
 from pydantic import field_validator
 
-from proxserve.core.arrays import Array, Shape, as_matrix, fit, rows
+from proxserve.core.arrays import EPSILON, Array, Shape, as_matrix, fit, rows
 from proxserve.core.bases import Set, projection
 from proxserve.core.fields import MatrixLike, Numbers, param
 from proxserve.core.function import Iterative, Prox, Trait
 from proxserve.core.numerics.norms import dots, norms
-from proxserve.core.numerics.spectra import EPSILON
 from proxserve.core.operators.quadratics import size_traits, solver_traits, square
 from proxserve.core.operators.traits import CONVEX_SET
 from proxserve.core.run import Report

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from proxserve.core.arrays import Array, Shape
+from proxserve.core.arrays import EPSILON, Array, Shape
 from proxserve.core.function import Function
 from proxserve.core.numerics.groups import Labelled, Polar
 from proxserve.core.numerics.norms import norm
-from proxserve.core.numerics.spectra import EPSILON
 from proxserve.errors import Overflow
 
 _ROUNDING = 8 * EPSILON

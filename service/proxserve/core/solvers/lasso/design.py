@@ -6,9 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Indices, Mask
-
-EPS = float(np.finfo(np.float64).eps)
+from proxserve.core.arrays import EPSILON, Array, Indices, Mask
 
 # A variance above this has lost nothing that matters to underflow.
 _SAFE_VARIANCE = 1e-240
@@ -30,7 +28,7 @@ class Statistics:
     def of(cls, mean: Array, variance: Array, centred: bool) -> "Statistics":
         deviation = np.sqrt(np.maximum(variance, 0.0))
         # A column that varies only in its last bit is constant.
-        deviation[deviation <= EPS * np.abs(mean)] = 0.0
+        deviation[deviation <= EPSILON * np.abs(mean)] = 0.0
         norm = deviation if centred else np.hypot(deviation, mean)
         void = norm == 0
         return cls(mean, deviation, norm + void, void)

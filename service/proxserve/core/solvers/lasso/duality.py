@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Mask
+from proxserve.core.arrays import EPSILON, Array, Mask
 from proxserve.core.numerics.kernels import BOOL, F8, kernel, reads
 from proxserve.core.run import current_run
-from proxserve.core.solvers.lasso.design import EPS, Columns
+from proxserve.core.solvers.lasso.design import Columns
 from proxserve.core.solvers.lasso.factor import Factor, affords_qr
 from proxserve.core.solvers.lasso.penalty import L1, L2, LOWER, UPPER, Face, violations
 from proxserve.core.solvers.lasso.sweeps import newton_by_gradients
@@ -56,7 +56,7 @@ def _penalty_gap(
 
 def _noise(theta: Array) -> float:
     """The rounding error of a correlation, within which it counts as exact."""
-    return EPS * (8 + math.sqrt(len(theta))) * math.sqrt(theta @ theta)
+    return EPSILON * (8 + math.sqrt(len(theta))) * math.sqrt(theta @ theta)
 
 
 def gap_at(

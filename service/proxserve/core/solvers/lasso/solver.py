@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas
 
-from proxserve.core.arrays import Array
+from proxserve.core.arrays import EPSILON, Array
 from proxserve.core.run import Report, Run, Stopped, current_run
-from proxserve.core.solvers.lasso.design import EPS, Design
+from proxserve.core.solvers.lasso.design import Design
 from proxserve.core.solvers.lasso.duality import corrected, gap_at
 from proxserve.core.solvers.lasso.penalty import L1, penalty_value, violations
 from proxserve.core.solvers.lasso.working_set import WorkingSet
@@ -20,7 +20,7 @@ Listener = Callable[[int, float, float], None]
 # The gap is relative to the objective, or to this share of the objective at zero if that is larger.
 _LEAST_OBJECTIVE = 1e-6
 # Where y is 0 and bounds force coefficients that cancel, no more than this is left of either.
-_ONLY_ROUNDING = (16 * EPS) ** 2
+_ONLY_ROUNDING = (16 * EPSILON) ** 2
 # Shrinking the residual makes up for rounding cheaply only where l1 is this many times as large.
 _WELL_PENALISED = 1e10
 # While violators wait outside the working set, its solve only cuts the violation to this share.
@@ -75,7 +75,7 @@ class Solver:
         self._misfit = float(residual @ residual) / 2
         self._correlations = self._design.correlate(residual)
         self._l1_norm = blas.dasum(values) if len(values) else 0.0
-        self.floor = 4 * EPS * (1 + self._l1_norm)
+        self.floor = 4 * EPSILON * (1 + self._l1_norm)
         """What rounding the point leaves in a correlation."""
 
     def _objective(self, penalty: Array) -> float:
@@ -159,7 +159,7 @@ class Solver:
             lacked = working.revise(self.point, found, worst, self.floor)
             settled = settled + 1 if working.is_exact and not lacked else 0
             # To first order, the gap is the violation times the l1 norm of the point.
-            needed = min(allowed, tol * objective / max(self._l1_norm, EPS), worst) / 4
+            needed = min(allowed, tol * objective / max(self._l1_norm, EPSILON), worst) / 4
             target = _ROUGH * worst if working.left_out else needed
             objective = self._step(penalty, objective, target, max(settled - 1, record.fruitless))
             iteration += 1

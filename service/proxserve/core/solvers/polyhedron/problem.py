@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Mask
+from proxserve.core.arrays import EPSILON, Array, Mask
 from proxserve.core.numerics.norms import distances
 from proxserve.core.run import Run, Stopped, current_run
 from proxserve.core.solvers.polyhedron.rows import Rows
@@ -16,7 +16,6 @@ _HUGE = 1e3
 _CHECKABLE = 1e-10
 _OVERRUN = 1.0  # seconds
 
-EPSILON = float(np.finfo(np.float64).eps)
 FAR = 1e30
 """In a problem's units, where the point is about 1, a limit beyond this is as good as absent."""
 

@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from proxserve.core.arrays import Array, Matrix, dense
+from proxserve.core.arrays import EPSILON, Array, Matrix, dense
 from proxserve.core.function import Prox
 from proxserve.core.numerics.norms import dots
 from proxserve.core.numerics.ordering import factor_work
-from proxserve.core.numerics.spectra import EPSILON, Basis, eigenpairs, rounding, symmetric_part
+from proxserve.core.numerics.spectra import Basis, eigenpairs, rounding, symmetric_part
 from proxserve.core.solvers.quadratic.base import MatrixProblem
 from proxserve.core.solvers.quadratic.systems import (
     LIFT,

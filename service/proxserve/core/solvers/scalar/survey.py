@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Mask
-from proxserve.core.numerics.spectra import EPSILON
+from proxserve.core.arrays import EPSILON, Array, Mask
 from proxserve.core.solvers.scalar import grid
 from proxserve.core.solvers.scalar.formula import Formula
 from proxserve.core.solvers.scalar.tree import OPERATIONS, Node, Program

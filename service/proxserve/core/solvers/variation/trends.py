@@ -7,8 +7,7 @@ from math import comb
 import numpy as np
 from scipy.linalg import lapack
 
-from proxserve.core.arrays import Array
-from proxserve.core.numerics.spectra import EPSILON
+from proxserve.core.arrays import EPSILON, Array
 from proxserve.core.run import Report, Stopped, current_run
 from proxserve.core.solvers.variation.base import Candidate, half_square, out_of_budget
 
