@@ -148,7 +148,8 @@ class Entrywise(Broadcasting):
         inside = (x > 0) | ((x == 0) & ~self._barred_at_zero())
         return np.where(everywhere(inside), self._total(x), np.inf)
 
-    def prox(self, v: Array, step: float) -> Prox:
+    def prox(self, v: Array, step: float | Array) -> Prox:
+        """An array of steps is positive, and broadcasts to the batch."""
         steps = np.asarray(step, dtype=np.float64)
         exact, t, tied = self.in_range(Entrywise._solve, v, steps)
         if tied is not None and tied.any() and not is_extended(exact):

@@ -35,7 +35,9 @@ class Fused(Entrywise):
                 return False
         return _SMALL < t < _LARGE
 
-    def prox(self, v: Array, step: float) -> Prox:
+    def prox(self, v: Array, step: float | Array) -> Prox:
+        if isinstance(step, np.ndarray):
+            return super().prox(v, step)
         weight = self.weight.item(0)
         t = step * weight
         if v.dtype.kind == "c" or not self.can_sweep(t):

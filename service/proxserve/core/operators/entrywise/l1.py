@@ -69,7 +69,9 @@ class L1(Fused):
                 return np.asarray(self.weight.item() * totals)
         return super().value(x)
 
-    def prox(self, v: Array, step: float) -> Prox:
+    def prox(self, v: Array, step: float | Array) -> Prox:
+        if isinstance(step, np.ndarray):
+            return super().prox(v, step)
         weight = self.weight.item(0)
         if v.dtype.kind == "c" and self.can_sweep(t := step * weight):
             x, totals = np.empty(v.shape, v.dtype), np.empty(len(v))
