@@ -44,6 +44,7 @@ def _operator_row(entry: OperatorEntry) -> str:
     marks = [mark for mark in _SHOWN_CAPABILITIES if mark in able]
     marks += ([] if "exact" in able else ["iterates"]) + ([] if entry["convex"] else ["not convex"])
     text = f"`{entry['formula']}`<br>{entry['description']}"
+    text += f"<br>Also called {', '.join(entry['other_names'])}." if entry["other_names"] else ""
     return _row(_source_link(kind), text, ", ".join(parameters), ", ".join(marks))
 
 

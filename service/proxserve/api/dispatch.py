@@ -6,7 +6,6 @@ from starlette.types import Receive, Scope, Send
 
 from proxserve.api.backlog import Backlog, Share
 from proxserve.api.exchange import Exchange, Reply
-from proxserve.core.function import lookup
 from proxserve.errors import Failure, Overloaded
 from proxserve.runtime.frames import Chunk
 from proxserve.runtime.jobs import ARRAYS, HungUp, Job, Outcome
@@ -14,6 +13,7 @@ from proxserve.runtime.pipeline import INLINE_BYTES, InlinePipeline
 from proxserve.runtime.pool import Pool
 from proxserve.runtime.settings import Settings
 from proxserve.runtime.worker_handle import Caller
+from proxserve.schemas.hints import operator_named
 from proxserve.wire import media
 from proxserve.wire.decoding import peek_time_limit
 
@@ -68,7 +68,7 @@ class Endpoint:
         exchange.route = self._template
         path = self._template.format_map(named)
         if "operator" in named:
-            lookup(named["operator"])
+            operator_named(named["operator"])
             exchange.route = path
         method = scope["method"]
         content_type = exchange.header(b"content-type") if method == "POST" else ""

@@ -14,6 +14,7 @@ from proxserve.errors import Failure, MethodNotAllowed, NotFound, Unauthorized
 from proxserve.runtime import logs
 from proxserve.runtime.jobs import HungUp, Outcome
 from proxserve.runtime.settings import Settings
+from proxserve.schemas.hints import route_hint
 
 PROBES = {"/healthz", "/readyz"}
 # The pages hold no data, and have to load before anyone can type a key into them.
@@ -69,7 +70,7 @@ class Gateway:
         except Failure as failure:
             await Reply(exchange, send_with_id).finish(Outcome.of_failure(failure))
         except HTTPException as error:
-            await _refuse_route(error, Reply(exchange, send_with_id))
+            await _refuse_route(error, scope["path"], Reply(exchange, send_with_id))
         finally:
             self._record(scope, exchange)
 
@@ -103,9 +104,9 @@ class Gateway:
         )
 
 
-async def _refuse_route(error: HTTPException, reply: Reply) -> None:
+async def _refuse_route(error: HTTPException, path: str, reply: Reply) -> None:
     if error.status_code != 405:
-        missing = NotFound("nothing is served at this path; /docs lists the routes")
+        missing = NotFound(f"nothing is served at this path; {route_hint(path)}")
         await reply.finish(Outcome.of_failure(missing))
         return
     allowed = (error.headers or {}).get("Allow", "GET")

@@ -8,7 +8,7 @@ import math
 import operator
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 from pydantic import (
@@ -27,11 +27,13 @@ from pydantic_core import CoreSchema, core_schema
 from scipy import sparse
 
 from proxserve.core.arrays import Array, Indices, Matrix, all_finite, dense, first_index
+from proxserve.core.names import USUAL_FIELD_NAMES
 from proxserve.core.numerics.cache import is_stored, reuse
 from proxserve.core.run import current_run
 from proxserve.errors import InvalidInput, Slip, kind_of, over_limit
 
 _EXACT_INTEGERS = 2**53
+_OTHER_NAMES = "x-other-names"
 MOST_AXES = 30  # parts of numpy stop at 32, and a batch adds one
 
 
@@ -48,13 +50,18 @@ class Model(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _without_absent_fields(cls, given: Any) -> Any:
-        """R writes NULL as {}, which for an optional field means its default."""
-        if type(given) is not dict or dict not in map(type, given.values()):
-            return given
+    def _sifted(cls, given: Any) -> Any:
+        """R writes NULL as {}, which for an optional field means its default.
+
+        An unknown key gets this class as its value, for the error to list the fields there are.
+        """
         fields = cls.__pydantic_fields__
+        if type(given) is not dict or (
+            given.keys() <= fields.keys() and dict not in map(type, given.values())
+        ):
+            return given
         return {
-            name: value
+            name: value if name in fields else cls
             for name, value in given.items()
             if not is_empty_object(value) or name not in fields or fields[name].is_required()
         }
@@ -78,9 +85,19 @@ def is_empty_object(value: Any) -> bool:
     return type(value) is dict and not value
 
 
-def param(description: str, default: Any = ...) -> Any:
-    """Declare a field. Without a default it is required."""
-    return Field(default, description=description)
+def param(description: str, default: Any = ..., *, also: str = "") -> Any:
+    """Declare a field. Without a default it is required. `also` has its other names, spaced."""
+    extra: dict[str, Any] = {_OTHER_NAMES: also} if also else {}
+    return Field(default, description=description, json_schema_extra=extra)
+
+
+def other_field_names(model: type[Model]) -> dict[str, list[str]]:
+    """What the literature and other libraries call each field."""
+    return {
+        name: f"{cast(Any, field.json_schema_extra or {}).get(_OTHER_NAMES, '')} "
+        f"{USUAL_FIELD_NAMES.get(name, '')}".split()
+        for name, field in model.model_fields.items()
+    }
 
 
 def published_as(component: str) -> WithJsonSchema:

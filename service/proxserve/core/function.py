@@ -4,11 +4,11 @@ Every method takes a batch: the first axis counts independent points, each with 
 None modifies its input, and all run with numpy's floating-point warnings off.
 """
 
-import difflib
 import enum
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -27,6 +27,7 @@ from proxserve.core.fields import (
     unboxed,
 )
 from proxserve.core.maps.base import OptionalMap, Space, fit_map
+from proxserve.core.names import Glossary, did_you_mean
 from proxserve.core.numerics.norms import distances
 from proxserve.core.run import Report, current_run
 from proxserve.errors import InvalidInput, UnknownOperator, quoted
@@ -95,6 +96,8 @@ class Function(Model):
     """
 
     name: ClassVar[str] = "function"
+    other_names: ClassVar[str] = ""
+    """What the literature and other libraries call it, spaced. They are hints, and not served."""
     formula: ClassVar[str]
     example: ClassVar[dict[str, Any]]
     """A request that works: `v` and the parameters."""
@@ -213,11 +216,16 @@ class Iterative(Model):
         return asked or min(self.default_max_iterations, run.iteration_cap)
 
 
+@cache
+def _glossary() -> Glossary:
+    return Glossary({name: kind.other_names.split() for name, kind in sorted(REGISTRY.items())})
+
+
 def lookup(name: str, *path: str) -> type[Function]:
     if name in REGISTRY:
         return REGISTRY[name]
-    near = difflib.get_close_matches(name[:64].lower(), REGISTRY, n=3, cutoff=0.5)
-    hint = f"did you mean {', '.join(near)}?" if near else "GET /operators lists them"
+    near = _glossary().meant_by(name)
+    hint = did_you_mean(near) if near else "GET /operators lists them"
     raise UnknownOperator(f"no operator is named {quoted(name)}; {hint}", *path, suggestions=near)
 
 
@@ -248,9 +256,9 @@ class Term(Model):
 
     function: Nested = param("f.")
     matrix: OptionalMap = param(
-        "K: a matrix, dense or sparse, or a map. The identity if absent.", None
+        "K: a matrix, dense or sparse, or a map. The identity if absent.", None, also="K A Op map"
     )
-    offset: OptionalPoint = param("b. Zero if absent.", None)
+    offset: OptionalPoint = param("b. Zero if absent.", None, also="b shift")
 
     def argument_shape(self, product: Shape) -> Shape:
         """That of Kx, unless an offset that is a matrix asks for a flat Kx as a matrix."""

@@ -50,6 +50,8 @@ class Computation(Model):
     """A request. A subclass that sets `path` is served there, and its docstring describes it."""
 
     path: ClassVar[str]
+    other_names: ClassVar[str] = ""
+    """What a caller may look for it under, spaced."""
     summary: ClassVar[str]
     example: ClassVar[dict[str, Any]]
     reply: ClassVar[type]

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typing_extensions import TypedDict
 
+from proxserve.core.fields import other_field_names
 from proxserve.core.function import REGISTRY, Function, Trait
 from proxserve.schemas.base import described
 
@@ -34,6 +35,7 @@ _CAPABILITIES = {
 
 class OperatorEntry(TypedDict):
     name: str
+    other_names: Annotated[list[str], described("What others call it. They are not served.")]
     kind: Annotated[str, described("`function`, `set` or `rule`.")]
     family: str
     formula: str
@@ -43,6 +45,7 @@ class OperatorEntry(TypedDict):
         list[str], described(f"As in `example`, those of: {', '.join(_CAPABILITIES)}.")
     ]
     parameters: Annotated[list[str], described("The operator's own fields.")]
+    other_parameter_names: Annotated[dict[str, list[str]], described("Likewise, of its fields.")]
     example: Annotated[dict[str, Any], described("A request that works.")]
 
 
@@ -59,6 +62,7 @@ def _entry(operator: type[Function]) -> OperatorEntry:
     traits = example_function(operator).traits
     return {
         "name": operator.name,
+        "other_names": operator.other_names.split(),
         "kind": operator.kind,
         "family": operator.__module__.split(".")[-2].replace("_", " ").capitalize(),
         "formula": operator.formula,
@@ -66,6 +70,9 @@ def _entry(operator: type[Function]) -> OperatorEntry:
         "convex": Trait.CONVEX in traits,
         "capabilities": [name for name, trait in _CAPABILITIES.items() if trait in traits],
         "parameters": list(operator.model_fields),
+        "other_parameter_names": {
+            name: others for name, others in other_field_names(operator).items() if others
+        },
         "example": operator.example,
     }
 

@@ -71,6 +71,10 @@ class CompositeRequest(Computation, Iterative):
     """Minimise a sum of terms f(Kx + b), where each f is any function or set in the catalogue."""
 
     path = "/solve/composite"
+    other_names = (
+        "composite minimize admm fista primal_dual chambolle_pock qp lp "
+        "quadratic_program linear_program basis_pursuit"
+    )
     summary = "Minimise a sum of terms"
     example = {
         "terms": [
@@ -87,8 +91,14 @@ class CompositeRequest(Computation, Iterative):
     default_tol = 1e-7
     default_max_iterations = 50_000
 
-    terms: Annotated[list[Term], Listed, Field(min_length=1)] = param("The terms f(Kx + b).")
-    x0: OptionalPoint = param("The start, which also gives the shape of x. Zero if absent.", None)
+    terms: Annotated[list[Term], Listed, Field(min_length=1)] = param(
+        "The terms f(Kx + b).", also="functions"
+    )
+    x0: OptionalPoint = param(
+        "The start, which also gives the shape of x. Zero if absent.",
+        None,
+        also="v x warm_start init",
+    )
     shape: Annotated[Annotated[Integers, Range(at_least=1)] | None, EmptyIsAbsent] = param(
         "The shape of x, where neither `x0` nor a matrix gives it.", None
     )

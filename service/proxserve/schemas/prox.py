@@ -186,6 +186,7 @@ class EvaluateRequest(_OnPoints):
     """The value weight * f(x) of any function. A set is 0 inside and infinite outside."""
 
     path = "/evaluate"
+    other_names = "evaluate value"
     summary = "Evaluate a function"
     example = {"function": {"operator": "l1", "weight": 0.5}, "x": [3.0, -4.0]}
     reply = EvaluateReply

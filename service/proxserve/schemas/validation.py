@@ -1,6 +1,5 @@
 """From a route's path and a decoded body to a checked request, or to a failure that says where."""
 
-import difflib
 from functools import cache
 from typing import Any
 from urllib.parse import parse_qsl
@@ -9,10 +8,10 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from proxserve.core.fields import Model, is_empty_object
-from proxserve.core.function import REGISTRY, Function, lookup
-from proxserve.core.maps.base import MAPS
+from proxserve.core.function import Function
 from proxserve.errors import Failure, InvalidInput
 from proxserve.schemas.base import ROUTES, Computation
+from proxserve.schemas.hints import operator_named, unknown_field
 from proxserve.schemas.prox import PointRequest, ProjectRequest, ProxRequest
 
 OPERATOR_ROUTES: dict[str, type[PointRequest]] = {"prox": ProxRequest, "project": ProjectRequest}
@@ -29,9 +28,9 @@ def validate(path: str, body: Any, query: str = "") -> Computation:
         if path in ROUTES:
             return ROUTES[path].model_validate(body)
         _, verb, name = path.split("/")
-        return _operator_request(OPERATOR_ROUTES[verb], lookup(name), body)
+        return _operator_request(OPERATOR_ROUTES[verb], operator_named(name), body)
     except ValidationError as error:
-        raise _failure(error, body) from None
+        raise _failure(error, OPERATOR_ROUTES.get(path.split("/")[1])) from None
 
 
 def _refuse_fields_in_query(path: str, body: dict[str, Any], query: str) -> None:
@@ -40,7 +39,7 @@ def _refuse_fields_in_query(path: str, body: dict[str, Any], query: str) -> None
         fields = set(ROUTES[path].model_fields)
     else:
         _, verb, name = path.split("/")
-        operator = lookup(name)
+        operator = operator_named(name)
         fields = {*request_fields(OPERATOR_ROUTES[verb], operator), *operator.model_fields}
     for key, _ in parse_qsl(query, keep_blank_values=True):
         if key in fields and (body.get(key) is None or is_empty_object(body[key])):
@@ -63,16 +62,17 @@ def _operator_request(
     return request.model_validate(fields)
 
 
-def _failure(error: ValidationError, body: dict[str, Any]) -> Failure:
-    found = error.errors(include_url=False, include_input=False)
+def _failure(error: ValidationError, flat: type[Model] | None) -> Failure:
+    """`flat` is the request whose fields lie beside its operator's, if the route has one."""
+    found = error.errors(include_url=False)
     # A misspelt key also leaves a field missing, and the misspelling is the news.
     found.sort(key=lambda fault: fault["type"] != "extra_forbidden")
-    first, *others = (_fault(fault, body) for fault in found[:_MOST_FAULTS])
+    first, *others = (_fault(fault, flat) for fault in found[:_MOST_FAULTS])
     first.others = others
     return first
 
 
-def _fault(fault: ErrorDetails, body: dict[str, Any]) -> Failure:
+def _fault(fault: ErrorDetails, flat: type[Model] | None) -> Failure:
     where = fault["loc"]
     cause = fault.get("ctx", {}).get("error")
     if isinstance(cause, Failure):
@@ -81,14 +81,8 @@ def _fault(fault: ErrorDetails, body: dict[str, Any]) -> Failure:
     if fault["type"] == "missing":
         return InvalidInput("is required", *where)
     if fault["type"] == "extra_forbidden":
-        return InvalidInput("is not a field here" + _hint(str(where[-1])), *where)
+        beside = flat if len(where) == 1 else None
+        return InvalidInput(unknown_field(str(where[-1]), fault["input"], beside), *where)
     if fault["type"] == "model_type":
         return InvalidInput("must be an object", *where)
     return InvalidInput(fault["msg"].replace("Input should", "must", 1), *where)
-
-
-def _hint(key: str) -> str:
-    models: list[type[Model]] = [*REGISTRY.values(), *MAPS.values(), *ROUTES.values(), ProxRequest]
-    known = {name for model in models for name in model.model_fields}
-    near = [] if key in known else difflib.get_close_matches(key[:64], known, n=1)
-    return f"; did you mean {near[0]}?" if near else ""

@@ -17,6 +17,7 @@ class Add(Map):
     """The sum of the results of several maps, which must have one shape."""
 
     name = "add"
+    other_names = "plus"
     example = {"maps": [{"map": "cosine"}, {"map": "diagonal", "entries": -0.5}]}
 
     maps: Maps = param("Maps or plain matrices, each of which acts on the input.")

@@ -1,6 +1,5 @@
 """What a map is to a caller, and how a solver gets it fitted to x."""
 
-import difflib
 import math
 from abc import abstractmethod
 from typing import Annotated, Any, ClassVar
@@ -13,6 +12,7 @@ from proxserve.core.fields import MOST_AXES, EmptyIsAbsent, Listed, Model, check
 from proxserve.core.maps.composition import composed
 from proxserve.core.maps.flat import Basis, FlatMap, Space
 from proxserve.core.maps.matrix import FlatMatrix
+from proxserve.core.names import Glossary, did_you_mean
 from proxserve.core.run import current_run
 from proxserve.errors import InvalidInput, quoted
 
@@ -28,6 +28,7 @@ class Map(Model):
     """
 
     name: ClassVar[str]
+    other_names: ClassVar[str] = ""
     example: ClassVar[dict[str, Any]]
     """Parameters that suit an x of shape [4, 6]."""
 
@@ -80,8 +81,8 @@ def parse_map(description: Any) -> Map | Matrix:
     if not isinstance(name, str):
         raise InvalidInput("is required in an object that is no array: it names a map", "map")
     if name not in MAPS:
-        near = difflib.get_close_matches(name[:64].lower(), MAPS, n=1)
-        hint = f"did you mean {near[0]}?" if near else f"there are {', '.join(sorted(MAPS))}"
+        near = Glossary({key: MAPS[key].other_names.split() for key in MAPS}).meant_by(name)
+        hint = did_you_mean(near) if near else f"there are {', '.join(sorted(MAPS))}"
         raise InvalidInput(f"no map is named {quoted(name)}; {hint}", "map")
     return MAPS[name].model_validate(parameters)
 

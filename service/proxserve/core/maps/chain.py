@@ -9,6 +9,7 @@ class Chain(Map):
     """The first map, then the second on its result, and so on."""
 
     name = "chain"
+    other_names = "compose product"
     example = {"maps": [{"map": "fourier"}, {"map": "select", "indices": [0, 1, 7]}]}
 
     maps: Maps = param("Maps or plain matrices, in the order in which they act.")

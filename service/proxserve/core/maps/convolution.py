@@ -22,6 +22,7 @@ class Convolution(Map):
     """Convolution with a centred kernel, as `scipy.ndimage.convolve`. It keeps the shape of x."""
 
     name = "convolution"
+    other_names = "blur filter conv"
     example = {"kernel": [[0.25, 0.5, 0.25]], "boundary": "reflect"}
 
     kernel: Point = param(

@@ -12,6 +12,7 @@ class Cosine(Map):
     """The orthonormal discrete cosine transform of type II, as `scipy.fft.dctn(norm="ortho")`."""
 
     name = "cosine"
+    other_names = "dct"
     example = {"axes": [0, 1]}
 
     axes: OptionalAxes = param("The axes to transform. All if absent.", None)

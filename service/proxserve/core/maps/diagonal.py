@@ -13,6 +13,7 @@ class Diagonal(Map):
     """`entries * x`, broadcast as in numpy: a mask, weights, or the sensitivities of coils."""
 
     name = "diagonal"
+    other_names = "mask scale multiply"
     example = {"entries": [1.0, 0.0, 2.0, 1.0, 0.0, -1.0]}
 
     entries: Point = param("The factors, real or complex. With more axes than x, they repeat x.")

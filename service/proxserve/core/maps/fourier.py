@@ -12,6 +12,7 @@ class Fourier(Map):
     """The unitary discrete Fourier transform, as `numpy.fft.fftn(norm="ortho")`. It is complex."""
 
     name = "fourier"
+    other_names = "fft dft"
     example = {"axes": [0, 1]}
 
     axes: OptionalAxes = param("The axes to transform. All if absent.", None)

@@ -15,6 +15,7 @@ class Gradient(Map):
     """Forward differences along each axis, stacked on a new first axis."""
 
     name = "gradient"
+    other_names = "finite_differences diff derivative"
     example = {"axes": [0, 1]}
 
     axes: OptionalAxes = param("The axes, in the order of the stack. All if absent.", None)

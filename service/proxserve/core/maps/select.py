@@ -13,6 +13,7 @@ class Select(Map):
     """Some entries or slices, as `numpy.take`. One index picks one variable from a stack."""
 
     name = "select"
+    other_names = "restriction subsample take"
     example = {"indices": [0, 2, -1], "axis": 1}
 
     indices: Integers = param("They start at 0, may repeat, and count from the end if negative.")

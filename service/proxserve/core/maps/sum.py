@@ -12,6 +12,7 @@ class Sum(Map):
     """The sum along axes, as `numpy.sum`: the marginals of a table, or of a stack of variables."""
 
     name = "sum"
+    other_names = "reduce"
     example = {"axis": 0}
 
     axis: OptionalAxes = param("One axis or several. All of them if absent.", None)

@@ -36,6 +36,7 @@ class Wavelet(Map):
     """
 
     name = "wavelet"
+    other_names = "dwt"
     example = {"wavelet": "haar", "levels": 1}
 
     wavelet: Annotated[str, Unboxed, AfterValidator(_orthogonal)] = param(

@@ -30,11 +30,15 @@ class LassoRequest(Regression):
     """
 
     path = "/solve/lasso"
+    other_names = (
+        "lasso glmnet glm regression logistic_regression poisson_regression ridge "
+        "ridge_regression enet group_lasso"
+    )
     summary = "Fit a lasso or an elastic net"
     example = {**EXAMPLE_DATA, "alpha": 0.5}
     reply = LassoReply
 
-    alpha: NonNegative = param("The strength of the penalty.")
+    alpha: NonNegative = param("The strength of the penalty.", also="lambda lam penalty")
 
     def compute(self) -> Mapping[str, Any]:
         problem = self._problem()

@@ -119,23 +119,34 @@ class PathRequest(Regression):
     """
 
     path = "/solve/lasso/path"
+    other_names = "lasso_path lasso_cv cv_glmnet lars cross_validation"
     summary = "Fit a lasso path, with cross-validation"
     example = {**EXAMPLE_DATA, "n_alphas": 5, "cv": 4}
     reply = PathReply
 
-    alphas: NonNegativeVector = param("The alphas, in any order, which the reply keeps.", None)
+    alphas: NonNegativeVector = param(
+        "The alphas, in any order, which the reply keeps.", None, also="lambda lambdas"
+    )
     n_alphas: Annotated[Integer, Range(at_least=1, at_most=_MOST_ALPHAS)] | None = param(
-        "How many alphas to choose; 100 if absent.", None
+        "How many alphas to choose; 100 if absent.", None, also="nlambda"
     )
     alpha_min_ratio: Annotated[Positive, Range(at_most=1)] | None = param(
-        "The last alpha over the first; if absent 0.001, or less under a ridge term.", None
+        "The last alpha over the first; if absent 0.001, or less under a ridge term.",
+        None,
+        also="eps lambda_min_ratio",
     )
     cv: Annotated[Folds | None, EmptyIsAbsent] = param(
-        "A number of contiguous folds, or a fold label for each row.", None
+        "A number of contiguous folds, or a fold label for each row.",
+        None,
+        also="nfolds foldid folds",
     )
-    cv_seed: Count | None = param("Shuffles a number of folds, within each class if any.", None)
+    cv_seed: Count | None = param(
+        "Shuffles a number of folds, within each class if any.", None, also="random_state seed"
+    )
     sparse: Flag = param("Whether `coefs` comes as a CSR matrix.", False)
-    max_nonzero: Count | None = param("The path ends before a fit with more non-zeros.", None)
+    max_nonzero: Count | None = param(
+        "The path ends before a fit with more non-zeros.", None, also="dfmax"
+    )
 
     @model_validator(mode="wrap")
     @classmethod

@@ -68,16 +68,25 @@ class RegressionReply(Convergence):
 class Regression(Computation):
     """The fields that a single fit and a path share."""
 
-    X: _Features = param("A row for each sample; dense or sparse. Booleans count as 0 and 1.")
-    family: Annotated[Family, Unboxed] = param("The loss: half this family's deviance.", "gaussian")
-    y: Response = param("Each sample's response, class or count; or a row of responses.")
+    X: _Features = param(
+        "A row for each sample; dense or sparse. Booleans count as 0 and 1.", also="A features data"
+    )
+    family: Annotated[Family, Unboxed] = param(
+        "The loss: half this family's deviance.", "gaussian", also="loss"
+    )
+    y: Response = param(
+        "Each sample's response, class or count; or a row of responses.",
+        also="b response target labels",
+    )
     offset: OptionalNumbers = param("Added to each sample's linear predictor.", None)
     l1_ratio: Annotated[NonNegative, Range(at_most=1)] = param("1 is the lasso, 0 ridge.", 1.0)
-    fit_intercept: Flag = param("Whether to fit an unpenalised intercept.", True)
-    standardize: Flag = param("Penalise as if each column had standard deviation 1.", False)
-    sample_weight: NonNegativeVector = param("The weight of each sample.", None)
+    fit_intercept: Flag = param("Whether to fit an unpenalised intercept.", True, also="intercept")
+    standardize: Flag = param(
+        "Penalise as if each column had standard deviation 1.", False, also="normalize standardise"
+    )
+    sample_weight: NonNegativeVector = param("The weight of each sample.", None, also="weights")
     penalty_weight: _Weights = param(
-        'For each column: 0 leaves it unpenalised, "inf" excludes it.', None
+        'For each column: 0 leaves it unpenalised, "inf" excludes it.', None, also="penalty_factor"
     )
     groups: Annotated[_Groups | None, EmptyIsAbsent] = param(
         "A label for each column, for a penalty on the norm of each group.", None

@@ -123,6 +123,7 @@ class ConicSet(Iterative, Set):
     """
 
     name = "conic_set"
+    other_names = "conic_constraints spectrahedron"
     formula = "Kx + b lies in its cone, for each constraint"
     example = {
         "v": [2.0, -1.0],

@@ -13,6 +13,7 @@ class ExpCone(CurvedCone):
     """The exponential cone. Where x[1] > 0 on the cone, the derivative is the identity."""
 
     name = "exp_cone"
+    other_names = "exponential_cone IndExpPrimal"
     formula = "closure of x[1] * exp(x[0] / x[1]) <= x[2], x[1] > 0"
     example = {"v": [1.0, 1.0, 1.0]}
 

@@ -26,6 +26,7 @@ class PowerCone(CurvedCone):
     """The power cone of three entries. On the cone, the derivative is the identity."""
 
     name = "power_cone"
+    other_names = "pow_cone"
     formula = "x[0]^alpha * x[1]^(1 - alpha) >= abs(x[2]), x[0] >= 0, x[1] >= 0"
     example = {"v": [1.0, 2.0, -3.0], "alpha": 0.3}
 

@@ -11,6 +11,7 @@ class PsdCone(SpectralSet):
     """Symmetric positive semidefinite matrices. `v` need not be symmetric."""
 
     name = "psd_cone"
+    other_names = "psd positive_semidefinite semidefinite_cone"
     formula = "X = X', with no negative eigenvalue"
     example = {"v": [[1.0, 2.0], [2.0, 1.0]]}
     base_traits = CONVEX_SET | Trait.CONE | Trait.CONGRUENT

@@ -21,6 +21,7 @@ class RotatedCone(VectorCone):
     """The rotated second-order cone. On the cone, the derivative is the identity."""
 
     name = "rotated_cone"
+    other_names = "rotated_second_order_cone IndRotatedSOC"
     formula = "norm(x[2:])^2 <= 2 * x[0] * x[1], x[0] >= 0, x[1] >= 0"
     example = {"v": [1.0, 0.5, 3.0, -1.0]}
     least_size = 2

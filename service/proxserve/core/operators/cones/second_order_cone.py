@@ -30,6 +30,7 @@ class SecondOrderCone(VectorCone):
     """The Lorentz cone, with the height first. On the cone, the derivative is the identity."""
 
     name = "second_order_cone"
+    other_names = "soc lorentz_cone ice_cream_cone"
     formula = "norm(x[1:]) <= x[0]"
     example = {"v": [1.0, 3.0, 4.0]}
 

@@ -9,6 +9,7 @@ class CappedL1(Jumping):
     """The l1 penalty, held constant beyond a cap."""
 
     name = "capped_l1"
+    other_names = "truncated_l1 clipped_l1"
     formula = "min(abs(x), cap)"
     example = {"v": [0.5, 1.2, -3.0], "cap": 1.0}
 

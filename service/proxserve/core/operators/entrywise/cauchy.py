@@ -16,6 +16,7 @@ class Cauchy(Jumping):
     """The Cauchy, or Lorentzian, loss. Its prox jumps once step * weight > 4 scale^2."""
 
     name = "cauchy"
+    other_names = "lorentzian student_t"
     formula = "log(1 + (x / scale)^2)"
     example = {"v": [0.5, 2.0, -4.0], "scale": 1.0}
     base_traits = Jumping.base_traits | Trait.SMOOTH

@@ -10,6 +10,7 @@ class CubeNonneg(HalfLine):
     """The cube of non-negative entries. At v = 0 the derivative is 0."""
 
     name = "cube_nonneg"
+    other_names = "cube CubeNormL1"
     formula = "x^3 on x >= 0"
     example = {"v": [7.0, -1.0], "step": 2.0}
 

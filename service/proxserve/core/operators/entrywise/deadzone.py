@@ -12,6 +12,7 @@ class Deadzone(Entrywise):
     """The epsilon-insensitive loss. Where x is held at a kink the derivative is 0."""
 
     name = "deadzone"
+    other_names = "epsilon_insensitive vapnik svr"
     formula = "max(abs(x) - epsilon, 0)"
     example = {"v": [0.3, 1.2, -3.0], "epsilon": 0.5}
     base_traits = PENALTY

@@ -13,12 +13,13 @@ class ElasticNet(Entrywise):
     """The l1 and ridge penalties together. At the threshold the derivative is 0."""
 
     name = "elastic_net"
+    other_names = "enet l1_l2"
     formula = "l1 abs(x) + l2 x^2 / 2"
     example = {"v": [5.0, -0.5, -3.0], "l1": 1.0, "l2": 1.0}
     base_traits = PENALTY | Trait.COMPLEX
 
-    l1: NonNegativeNumbers = param("The factor of abs(x).", 1.0)
-    l2: NonNegativeNumbers = param("The factor of x^2 / 2.", 1.0)
+    l1: NonNegativeNumbers = param("The factor of abs(x).", 1.0, also="mu")
+    l2: NonNegativeNumbers = param("The factor of x^2 / 2.", 1.0, also="lambda")
 
     def entry_value(self, x: Array) -> Array:
         return self.l1 * np.abs(x) + self.l2 * x * x / 2

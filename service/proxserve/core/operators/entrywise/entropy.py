@@ -16,6 +16,7 @@ class Entropy(HalfLine):
     """The negative entropy, which is 0 at x = 0."""
 
     name = "entropy"
+    other_names = "negative_entropy shannon boltzmann xlogx"
     formula = "x log(x) on x >= 0"
     example = {"v": [-1.0, 1.0, 10.0]}
 

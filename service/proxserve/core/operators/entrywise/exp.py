@@ -31,6 +31,7 @@ class Exp(Entrywise):
     """The sum of exponentials."""
 
     name = "exp"
+    other_names = "exponential"
     formula = "exp(x)"
     example = {"v": [-1.0, 1.0, 10.0]}
     base_traits = CONVEX | Trait.FINITE | Trait.SMOOTH

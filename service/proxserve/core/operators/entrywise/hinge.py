@@ -16,7 +16,9 @@ from proxserve.core.operators.entrywise.base import CONVEX, Entrywise
 class MarginLoss(Entrywise):
     base_traits = CONVEX | Trait.FINITE | Trait.SMOOTH
 
-    labels: Numbers = param("Usually 1 or -1. A label of 0 makes its entry's loss constant.", 1.0)
+    labels: Numbers = param(
+        "Usually 1 or -1. A label of 0 makes its entry's loss constant.", 1.0, also="y"
+    )
 
     @model_validator(mode="after")
     def _labels_are_signs(self) -> Self:
@@ -58,6 +60,7 @@ class Hinge(HingedLoss):
     """The loss of a support vector machine. Where the margin is 1 the derivative is 0."""
 
     name = "hinge"
+    other_names = "svm"
     formula = "max(0, 1 - labels x)"
     example = {"v": [-1.0, 0.5, 2.0], "labels": [1.0, 1.0, -1.0]}
     base_traits = CONVEX | Trait.FINITE

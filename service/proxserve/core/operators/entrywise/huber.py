@@ -38,11 +38,12 @@ class Huber(Fused):
     """Quadratic near zero and linear beyond. Where they meet, the derivative is the quadratic's."""
 
     name = "huber"
+    other_names = "smooth_l1"
     formula = "x^2 / 2 up to abs(x) = delta, then delta (abs(x) - delta / 2)"
     example = {"v": [1.5, 3.0, -0.5], "delta": 1.0}
     base_traits = PENALTY | Trait.SMOOTH
 
-    delta: PositiveNumbers = param("Where the quadratic part ends.", 1.0)
+    delta: PositiveNumbers = param("Where the quadratic part ends.", 1.0, also="rho M threshold")
 
     def entry_value(self, x: Array) -> Array:
         return _huber(x, self.delta)

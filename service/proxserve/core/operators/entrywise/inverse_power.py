@@ -19,6 +19,7 @@ class InversePower(Barrier):
     """A barrier that is steeper than the logarithm."""
 
     name = "inverse_power"
+    other_names = "inverse reciprocal inv_pos"
     formula = "x^-p on x > 0"
     example = {"v": [-1.0, 0.0, 3.0], "p": 1.0}
 

@@ -10,6 +10,7 @@ class L0(Jumping):
     """The number of non-zero entries, whose prox is hard thresholding at sqrt(2 step weight)."""
 
     name = "l0"
+    other_names = "hard_threshold hard_thresholding cardinality"
     formula = "1 where x is not 0"
     example = {"v": [1.2, 1.5, -3.0]}
     base_traits = Jumping.base_traits | Trait.COMPLEX

@@ -46,6 +46,7 @@ class L1(Fused):
     """The l1 norm, whose prox is soft thresholding. At the threshold the derivative is 0."""
 
     name = "l1"
+    other_names = "soft_threshold soft_thresholding shrinkage lasso abs absolute_value manhattan"
     formula = "abs(x)"
     example = {"v": [3.0, -0.5, -2.0], "step": 1.0}
     base_traits = PENALTY | Trait.COMPLEX | Trait.HOMOGENEOUS

@@ -12,6 +12,7 @@ class L2Squared(Entrywise):
     """Half the squared Euclidean norm: the ridge penalty, whose prox scales the point down."""
 
     name = "l2_squared"
+    other_names = "ridge tikhonov weight_decay square sum_squares squared_norm l2_loss SqrNormL2"
     formula = "x^2 / 2"
     example = {"v": [3.0, -0.5, -2.0], "step": 1.0}
     base_traits = PENALTY | Trait.COMPLEX | Trait.SMOOTH | Trait.QUADRATIC

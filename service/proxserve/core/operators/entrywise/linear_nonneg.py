@@ -11,6 +11,7 @@ class LinearNonneg(HalfLine):
     """One-sided thresholding. At the threshold the derivative is 0."""
 
     name = "linear_nonneg"
+    other_names = "nonnegative_lasso"
     formula = "a x on x >= 0"
     example = {"v": [1.0, 3.0, -1.0], "a": 2.0}
     base_traits = CONVEX | Trait.HOMOGENEOUS

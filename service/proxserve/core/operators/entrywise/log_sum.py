@@ -9,6 +9,7 @@ class LogSum(Jumping):
     """The log-sum penalty, which reweighted l1 minimises."""
 
     name = "log_sum"
+    other_names = "log_penalty reweighted_l1"
     formula = "log(1 + abs(x) / epsilon)"
     example = {"v": [0.5, 2.0, -4.0], "epsilon": 1.0}
 

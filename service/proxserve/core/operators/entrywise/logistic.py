@@ -24,6 +24,7 @@ class Logistic(MarginLoss):
     """The loss of logistic regression."""
 
     name = "logistic"
+    other_names = "softplus log_loss binary_cross_entropy"
     formula = "log(1 + exp(-labels x))"
     example = {"v": [-1.0, 0.5, 2.0], "labels": [1.0, 1.0, -1.0]}
 

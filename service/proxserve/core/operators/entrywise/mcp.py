@@ -9,10 +9,11 @@ class Mcp(Jumping):
     """The minimax concave penalty: firm thresholding, and hard once step * weight >= gamma."""
 
     name = "mcp"
+    other_names = "minimax_concave firm_threshold firm_thresholding"
     formula = "with u = min(abs(x), gamma threshold): threshold u - u^2 / (2 gamma)"
     example = {"v": [0.5, 2.0, -4.0], "threshold": 1.0, "gamma": 3.0}
 
-    threshold: NonNegativeNumbers = param("The slope at 0.", 1.0)
+    threshold: NonNegativeNumbers = param("The slope at 0.", 1.0, also="lambda")
     gamma: PositiveNumbers = param("The penalty is flat beyond gamma * threshold.", 3.0)
 
     def entry_value(self, x: Array) -> Array:

@@ -30,6 +30,7 @@ class NegLog(Barrier):
     """The log barrier, which keeps every entry positive."""
 
     name = "neg_log"
+    other_names = "log_barrier burg"
     formula = "-log(x)"
     example = {"v": [-1.0, 0.0, 3.0], "step": 4.0}
 

@@ -14,11 +14,14 @@ class Pinball(Entrywise):
     """The loss of quantile regression. Where x is 0 the derivative is 0."""
 
     name = "pinball"
+    other_names = "quantile check_loss tilted_l1"
     formula = "max(quantile x, (quantile - 1) x)"
     example = {"v": [2.0, 0.5, -1.0], "quantile": 0.75}
     base_traits = CONVEX | Trait.FINITE | Trait.HOMOGENEOUS
 
-    quantile: Annotated[Numbers, Range(at_least=0, at_most=1)] = param("The quantile.", 0.5)
+    quantile: Annotated[Numbers, Range(at_least=0, at_most=1)] = param(
+        "The quantile.", 0.5, also="tau q"
+    )
 
     @property
     def traits(self) -> Trait:

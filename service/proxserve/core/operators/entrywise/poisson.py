@@ -15,10 +15,11 @@ class Poisson(Barrier):
     """The negative log-likelihood of counts with means x. Where x is 0 the derivative is 0."""
 
     name = "poisson"
+    other_names = "poisson_likelihood poisson_deviance"
     formula = "x - counts log(x) on x >= 0"
     example = {"v": [1.0, 2.0, 0.5], "counts": [4.0, 1.0, 0.0]}
 
-    counts: NonNegativeNumbers = param("The observed counts, which need not be whole.")
+    counts: NonNegativeNumbers = param("The observed counts, which need not be whole.", also="y b")
 
     def bars_every_entry(self) -> bool:
         return super().bars_every_entry() and bool(self.counts.all())

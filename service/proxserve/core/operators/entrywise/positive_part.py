@@ -11,6 +11,7 @@ class PositivePart(Entrywise):
     """The sum of the positive entries. Where x is 0 the derivative is 0."""
 
     name = "positive_part"
+    other_names = "relu ramp SumPositive"
     formula = "max(x, 0)"
     example = {"v": [2.0, 0.5, -1.0]}
     base_traits = CONVEX | Trait.FINITE | Trait.HOMOGENEOUS

@@ -20,6 +20,7 @@ class Power(Jumping):
     """Any power of the magnitude. Below p = 1 it is not convex, and has no derivative."""
 
     name = "power"
+    other_names = "bridge lp lq half_threshold"
     formula = "abs(x)^p"
     example = {"v": [3.0, -0.5, -2.0], "p": 1.5}
     base_traits = Jumping.base_traits | CONVEX

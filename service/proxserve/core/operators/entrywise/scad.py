@@ -40,13 +40,14 @@ class Scad(Fused, Jumping):
     """The smoothly clipped absolute deviation. Its prox jumps once step * weight >= a - 1."""
 
     name = "scad"
+    other_names = "smoothly_clipped_absolute_deviation"
     formula = (
         "with u = abs(x), h = threshold: h u up to h; (2 a h u - u^2 - h^2) / (2 (a - 1)) up to "
         "a h; then (a + 1) h^2 / 2"
     )
     example = {"v": [0.5, 1.5, 3.0, -5.0], "threshold": 1.0, "a": 3.7}
 
-    threshold: NonNegativeNumbers = param("The slope at 0.", 1.0)
+    threshold: NonNegativeNumbers = param("The slope at 0.", 1.0, also="lambda sigma")
     a: Annotated[Numbers, Range(above=1)] = param("The penalty is flat beyond a * threshold.", 3.7)
 
     def entry_value(self, x: Array) -> Array:

@@ -11,6 +11,7 @@ class SquaredHinge(HingedLoss):
     """The square of the hinge loss. Where the margin of v is 1 the derivative is 1."""
 
     name = "squared_hinge"
+    other_names = "l2_svm SqrHingeLoss"
     formula = "max(0, 1 - labels x)^2"
     example = {"v": [-1.0, 0.5, 2.0], "labels": [1.0, 1.0, -1.0]}
 

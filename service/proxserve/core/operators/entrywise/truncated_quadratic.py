@@ -9,6 +9,7 @@ class TruncatedQuadratic(Jumping):
     """The square, held constant beyond a cap."""
 
     name = "truncated_quadratic"
+    other_names = "capped_l2 weak_string mumford_shah"
     formula = "min(x^2, cap)"
     example = {"v": [0.6, 1.5, -3.0], "cap": 1.0}
 

@@ -16,6 +16,7 @@ class AbsLinear(OfForm):
     """
 
     name = "abs_linear"
+    other_names = "absolute_residual"
     formula = "abs(a.x + b)"
     example = {"v": [3.0, 1.0], "a": [1.0, 1.0], "step": 0.5}
     base_traits = FINITE_CONVEX

@@ -14,6 +14,7 @@ class Constant(Whole):
     """A constant, whose prox is the identity."""
 
     name = "constant"
+    other_names = "zero"
     formula = "c"
     example = {"v": [1.0, 2.0], "c": 7.0}
     base_traits = FINITE_CONVEX | Trait.SMOOTH | Trait.QUADRATIC | Trait.EVEN | Trait.SYMMETRIC

@@ -18,12 +18,15 @@ class Deconvolution(Whole):
     """Least squares with a circular convolution, over every axis of the point, solved by FFT."""
 
     name = "deconvolution"
+    other_names = "deblur L2Convolve"
     formula = "norm(kernel * x - b)^2 / 2"
     example = {"v": [0.0, 0.0, 0.0, 0.0], "kernel": [0.75, 0.25], "b": [0.0, 3.0, 1.0, 0.0]}
     base_traits = FINITE_CONVEX | Trait.SMOOTH | Trait.QUADRATIC
 
-    kernel: Numbers = param("Its first entry is lag 0. It is padded with zeros to the point.")
-    b: Numbers = param("The observation, shaped like the point.")
+    kernel: Numbers = param(
+        "Its first entry is lag 0. It is padded with zeros to the point.", also="h psf"
+    )
+    b: Numbers = param("The observation, shaped like the point.", also="y")
 
     def _fitted_kernel(self, shape: Shape) -> Array:
         """The kernel with an axis for each of the point's. A flat one runs along the last."""

@@ -21,11 +21,14 @@ class LeastSquares(Solved):
     """
 
     name = "least_squares"
+    other_names = "lstsq residual_sum_of_squares"
     formula = "norm(Ax - b)^2 / 2"
     example = {"v": [0.0, 0.0], "A": [[1.0, 1.0]], "b": [3.0]}
 
-    A: MatrixLike = param("Dense or sparse, with a column for each entry of the point.")
-    b: Vector = param("An entry for each row of `A`.")
+    A: MatrixLike = param(
+        "Dense or sparse, with a column for each entry of the point.", also="X Op"
+    )
+    b: Vector = param("An entry for each row of `A`.", also="y")
 
     @cached_property
     def problem(self) -> Ridge:

@@ -32,6 +32,7 @@ class Linear(OfForm):
     """An affine function, whose prox is a step against its gradient."""
 
     name = "linear"
+    other_names = "affine inner_product"
     formula = "a.x + b"
     example = {"v": [1.0, 2.0], "a": [0.5, -1.0], "b": 3.0, "step": 2.0}
     base_traits = FINITE_CONVEX | Trait.SMOOTH | Trait.QUADRATIC

@@ -24,11 +24,12 @@ class Quadratic(Solved):
     """
 
     name = "quadratic"
+    other_names = "quad_form quadratic_form"
     formula = "x'Ax / 2 + b.x + c"
     example = {"v": [4.0, 7.0], "A": [[2.0, 0.0], [0.0, 4.0]], "b": [1.0, 2.0]}
 
-    A: MatrixLike = param("Square, dense or sparse. Its symmetric part counts.")
-    b: OptionalVector = param("The linear term.", 0.0)
+    A: MatrixLike = param("Square, dense or sparse. Its symmetric part counts.", also="P Q H Op")
+    b: OptionalVector = param("The linear term.", 0.0, also="q")
     c: Number = param("The constant term.", 0.0)
 
     _square = field_validator("A")(square)

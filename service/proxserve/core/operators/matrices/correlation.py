@@ -19,6 +19,7 @@ class Correlation(Set, Iterative):
     """
 
     name = "correlation"
+    other_names = "nearest_correlation elliptope"
     formula = "X is positive semidefinite, with X[i, i] = 1"
     example = {"v": [[1.0, 1.0, 0.0], [1.0, 1.0, 1.0], [0.0, 1.0, 1.0]]}
     base_traits = Trait.CONVEX | Trait.SET

@@ -25,6 +25,7 @@ class NegLogDet(SpectralFunction):
     """The log barrier of symmetric positive definite matrices. `v` need not be symmetric."""
 
     name = "neg_log_det"
+    other_names = "logdet log_determinant"
     formula = "-log(det(X))"
     example = {"v": [[1.0, 2.0], [2.0, 1.0]]}
     base_traits = DIRECT_CONVEX | Trait.CONGRUENT

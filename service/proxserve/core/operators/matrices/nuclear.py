@@ -14,6 +14,7 @@ class Nuclear(SpectralFunction):
     """
 
     name = "nuclear"
+    other_names = "trace_norm schatten_1 singular_value_thresholding svt"
     formula = "the sum of the singular values"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]], "step": 2.0}
     base_traits = SUBLINEAR | Trait.COMPLEX

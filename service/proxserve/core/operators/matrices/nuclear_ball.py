@@ -11,6 +11,7 @@ class NuclearBall(SpectralSet):
     """Matrices of bounded nuclear norm."""
 
     name = "nuclear_ball"
+    other_names = "trace_ball trace_norm_ball"
     formula = "the sum of the singular values <= radius"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]], "radius": 3.0}
     base_traits = CONVEX_SET

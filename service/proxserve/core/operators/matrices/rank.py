@@ -8,6 +8,7 @@ class Rank(SpectralFunction):
     """The rank, whose prox hard-thresholds the singular values. Those at rounding level are 0."""
 
     name = "rank"
+    other_names = "singular_value_hard_threshold"
     formula = "the number of non-zero singular values"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]], "step": 2.0}
     base_traits = DIRECT | Trait.FINITE

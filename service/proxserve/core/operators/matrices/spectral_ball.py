@@ -17,6 +17,7 @@ class SpectralBall(SpectralSet):
     """Matrices of bounded operator norm: the projection clips the singular values."""
 
     name = "spectral_ball"
+    other_names = "operator_norm_ball singular_value_clipping"
     formula = "the largest singular value <= radius"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]], "radius": 2.0}
     base_traits = CONVEX_SET

@@ -15,6 +15,7 @@ class SpectralNorm(SpectralFunction):
     """The operator norm, whose prox lowers the largest singular values to a common level."""
 
     name = "spectral_norm"
+    other_names = "operator_norm schatten_inf"
     formula = "the largest singular value"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]]}
     base_traits = SUBLINEAR

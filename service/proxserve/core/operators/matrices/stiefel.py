@@ -9,6 +9,7 @@ class Stiefel(SpectralSet):
     """Matrices with orthonormal columns. The projection is the polar factor of `v`."""
 
     name = "stiefel"
+    other_names = "orthonormal procrustes polar_factor"
     formula = "X'X = I"
     example = {"v": [[3.0, 1.0], [1.0, 2.0], [0.0, 1.0]]}
     base_traits = DIRECT | Trait.SET

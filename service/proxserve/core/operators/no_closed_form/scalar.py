@@ -43,6 +43,7 @@ class Scalar(Iterative, Broadcasting):
     """
 
     name = "scalar"
+    other_names = "custom formula expression"
     formula = "expression on lower <= x <= upper"
     example = {"v": [-1.0, 1.5, 6.0], "expression": "x*log(x) + abs(x - 1)", "lower": 0.0}
     base_traits = Trait.CONVEX | Trait.ENTRYWISE
@@ -51,7 +52,8 @@ class Scalar(Iterative, Broadcasting):
     default_max_iterations = 200
 
     expression: Annotated[str, Unboxed, AfterValidator(_parses)] = param(
-        f"A formula of numbers, x, + - * / ^ and the functions {', '.join(FUNCTIONS)}."
+        f"A formula of numbers, x, + - * / ^ and the functions {', '.join(FUNCTIONS)}.",
+        also="formula f",
     )
     lower: Lower = param('The lower bound: null or "-inf" for none.', None)
     upper: Upper = param('The upper bound: null or "inf" for none.', None)

@@ -30,6 +30,7 @@ class Sum(Whole, Iterative):
     """
 
     name = "sum"
+    other_names = "intersection dykstra sum_of_functions"
     formula = "sum of f(Kx + b) over the terms"
     example = {
         "v": [3.0, -3.0, 0.5],

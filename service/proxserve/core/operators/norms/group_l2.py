@@ -20,6 +20,7 @@ class GroupL2(Grouped, Whole):
     """
 
     name = "group_l2"
+    other_names = "group_lasso l21 l2_1 mixed_norm block_soft_threshold"
     formula = "sum over groups g of group_weights[g] * norm(x[g])"
     example = {"v": [3.0, 4.0, 0.3, -0.4], "groups": [0, 0, 1, 1]}
     base_traits = NORM | Trait.COMPLEX

@@ -27,6 +27,7 @@ class L2(Whole):
     """
 
     name = "l2"
+    other_names = "euclidean frobenius"
     formula = "norm(x)"
     example = {"v": [3.0, 4.0], "step": 1.0}
     base_traits = NORM | Trait.SYMMETRIC | Trait.COMPLEX

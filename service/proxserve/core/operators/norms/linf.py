@@ -16,6 +16,7 @@ class Linf(Whole):
     """
 
     name = "linf"
+    other_names = "max_norm infinity_norm inf_norm sup_norm chebyshev"
     formula = "max(abs(x))"
     example = {"v": [3.0, -2.5, 1.0], "step": 1.0}
     base_traits = NORM | Trait.SYMMETRIC

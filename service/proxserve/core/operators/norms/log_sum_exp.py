@@ -44,6 +44,7 @@ class LogSumExp(Whole):
     """The smooth maximum, whose gradient is the softmax."""
 
     name = "log_sum_exp"
+    other_names = "lse softmax"
     formula = "log(sum(exp(x)))"
     example = {"v": [3.0, 2.5, -1.0], "step": 1.0}
     base_traits = FINITE_CONVEX & ~Trait.LIGHT | Trait.SYMMETRIC | Trait.SMOOTH

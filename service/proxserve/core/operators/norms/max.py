@@ -16,6 +16,7 @@ class Max(Whole):
     """
 
     name = "max"
+    other_names = "maximum largest"
     formula = "max(x)"
     example = {"v": [3.0, 2.5, -1.0], "step": 1.0}
     base_traits = SUBLINEAR | Trait.SYMMETRIC

@@ -62,6 +62,7 @@ class Slope(Whole):
     """
 
     name = "slope"
+    other_names = "sorted_l1 owl oscar"
     formula = "sum over i of weights[i] * (the i-th largest of abs(x))"
     example = {"v": [4.0, -3.8, 0.3, 2.0], "weights": [2.0, 1.5, 1.0, 0.5]}
     base_traits = NORM | Trait.SYMMETRIC

@@ -19,6 +19,7 @@ class SparseGroup(Grouped, Whole):
     """
 
     name = "sparse_group"
+    other_names = "sparse_group_lasso L21_plus_L1"
     formula = "l1 * sum(abs(x)) + l2 * sum over groups g of norm(x[g])"
     example = {"v": [4.0, 5.0, 0.5, 1.5, -1.2], "groups": [0, 0, 0, 1, 1]}
     base_traits = NORM

@@ -14,6 +14,7 @@ class SumLargest(Whole):
     """The sum of the k largest entries. The derivative keeps apart entries that only just meet."""
 
     name = "sum_largest"
+    other_names = "top_k_sum cvar"
     formula = "sum of the k largest entries of x"
     example = {"v": [5.0, 4.0, 3.5, 0.0], "k": 2}
     base_traits = SUBLINEAR | Trait.SYMMETRIC

@@ -14,6 +14,7 @@ class AddLinear(Rule):
     """A function tilted by a linear term."""
 
     name = "add_linear"
+    other_names = "tilt"
     formula = "g(x) + a.x"
     example = {"v": [5.0, 0.0], "function": {"operator": "l1"}, "a": [1.5, 0.5], "step": 1.0}
     inherited = ANALYSIS | COMPUTATION | COORDINATES | Trait.HOMOGENEOUS

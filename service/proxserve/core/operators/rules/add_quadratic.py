@@ -18,6 +18,7 @@ class AddQuadratic(Rule):
     """A function with a pull towards a centre."""
 
     name = "add_quadratic"
+    other_names = "regularize"
     formula = "g(x) + mu norm(x - center)^2 / 2"
     example = {"v": [5.0, -2.0], "function": {"operator": "l1"}, "mu": 2.0, "center": 1.5}
     inherited = ANALYSIS | COMPUTATION | COORDINATES

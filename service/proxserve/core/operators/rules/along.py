@@ -50,6 +50,7 @@ class Along(Rule):
     """
 
     name = "along"
+    other_names = "rowwise columnwise per_slice"
     formula = "sum over the slices s of x that run along axis of g(s)"
     example = {
         "v": [[0.9, 0.5, -1.0], [2.0, 0.0, 0.1]],

@@ -28,6 +28,7 @@ class Conjugate(Rule):
     """
 
     name = "conjugate"
+    other_names = "fenchel_conjugate legendre proxdual support_function"
     formula = "max over y of x.y - g(y)"
     example = {"v": [0.3, -5.0], "function": {"operator": "l1"}, "step": 3.0}
     hypothesis = Trait.CONVEX

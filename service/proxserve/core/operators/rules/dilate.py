@@ -15,6 +15,7 @@ class Dilate(Scaling):
     """A function with its graph enlarged about the origin: its perspective."""
 
     name = "dilate"
+    other_names = "epi_multiplication right_scalar_multiplication"
     formula = "factor g(x / factor)"
     example = {"v": [6.0, -1.0], "function": {"operator": "huber"}, "factor": 2.0}
 

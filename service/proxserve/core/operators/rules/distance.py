@@ -19,6 +19,7 @@ class Distance(Rule):
     """The distance to a set. At exactly one step from it, the Jacobian is the projection's."""
 
     name = "distance"
+    other_names = "DistL2"
     formula = "distance(x, g)"
     example = {"v": [3.0, 4.0], "function": {"operator": "l2_ball"}}
     hypothesis = Trait.SET

@@ -10,6 +10,7 @@ class DualCone(SetRule):
     """The dual of a convex cone: the points at no obtuse angle to any point of it."""
 
     name = "dual_cone"
+    other_names = "conjugate_cone"
     formula = "x.y >= 0 for all y in the cone g"
     example = {"v": [-2.0, 3.0, 1.0], "function": {"operator": "halfspace", "a": [1, 2, 0], "b": 0}}
     hypothesis = Trait.CONE | Trait.CONVEX

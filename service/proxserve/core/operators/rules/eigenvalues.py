@@ -10,6 +10,7 @@ class OfEigenvalues(OfSpectrum):
     """
 
     name = "eigenvalues"
+    other_names = "spectral_function"
     formula = "g(the eigenvalues of X), for X = X'"
     example = {"v": [[1.0, 0.5], [0.5, 0.8]], "function": {"operator": "simplex"}}
     hypothesis = Trait.SYMMETRIC

@@ -89,6 +89,7 @@ class Envelope(Smoothed):
     """The Moreau envelope: a smoothed function with the same minimisers."""
 
     name = "envelope"
+    other_names = "moreau_envelope moreau_yosida"
     formula = "min over y of g(y) + norm(x - y)^2 / (2 smoothing)"
     example = {"v": [4.0, -0.75, 0.0], "function": {"operator": "l1"}, "smoothing": 0.5}
 

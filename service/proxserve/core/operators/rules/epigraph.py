@@ -27,6 +27,7 @@ class Epigraph(SetRule):
     """
 
     name = "epigraph"
+    other_names = "epigraphical_projection"
     formula = "g(x[1:]) <= x[0]"
     example = {"v": [1.0, 3.0, -2.0], "function": {"operator": "l2_squared"}}
     hypothesis = Trait.CONVEX

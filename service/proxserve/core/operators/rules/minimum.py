@@ -24,6 +24,7 @@ class Minimum(Several):
     """
 
     name = "minimum"
+    other_names = "union PointwiseMinimum"
     formula = "min(g1(x), g2(x), ...)"
     example = {
         "v": [3.0, -1.0],

@@ -11,6 +11,7 @@ class OfSum(Composition):
     """A function of a total: of a vector's entries, or of a matrix's rows."""
 
     name = "of_sum"
+    other_names = "sharing"
     formula = "g(the sum of x along its first axis)"
     example = {"v": [[3.0, 0.0], [1.0, 1.0]], "function": {"operator": "l1"}}
 

@@ -33,6 +33,7 @@ class Precompose(Scaling):
     """A function of a scaled and shifted point."""
 
     name = "precompose"
+    other_names = "translate shift PrecomposeDiagonal"
     formula = "g(scale x + shift)"
     example = {"v": [5.0, 0.0, -1.0], "function": {"operator": "l1"}, "scale": -2.0, "shift": 1.0}
 

@@ -21,6 +21,7 @@ class Radial(Grouped, Rule):
     """
 
     name = "radial"
+    other_names = "of_norm"
     formula = "sum over groups of g(norm(x[group]))"
     example = {
         "v": [3.0, 4.0, 0.3, -0.4],

@@ -28,6 +28,7 @@ class SeparableSum(Several):
     """Each function on its own slice: of a vector's entries, or of a matrix's rows."""
 
     name = "separable_sum"
+    other_names = "block_separable VStack SlicedSeparableSum"
     formula = "g1(x[:n1]) + g2(x[n1:n1 + n2]) + ..."
     example = {
         "v": [3.0, 3.0, 4.0],

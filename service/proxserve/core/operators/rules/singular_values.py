@@ -29,6 +29,7 @@ class OfSingularValues(OfSpectrum):
     """A function of the singular values. g must not depend on their order or their signs."""
 
     name = "singular_values"
+    other_names = "schatten SingularValuePenalty"
     formula = "g(the singular values of X)"
     example = {"v": [[3.0, 1.0, 0.0], [1.0, 2.0, 1.0]], "function": {"operator": "huber"}}
     base_traits = Trait.COMPLEX

@@ -16,6 +16,7 @@ class TightFrame(Composition):
     """A function of Ax + b, where the rows of A are orthogonal and of one length."""
 
     name = "tight_frame"
+    other_names = "orthogonal analysis_prior"
     formula = "g(Ax + b), where AA' is a multiple of the identity"
     example = {
         "v": [3.0, 1.0, -2.0],

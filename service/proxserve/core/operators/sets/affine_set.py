@@ -61,11 +61,12 @@ class AffineSet(Polyhedral):
     """
 
     name = "affine_set"
+    other_names = "affine linear_equalities subspace"
     formula = "A x = b"
     example = {"v": [1.0, 2.0, 3.0], "A": [[1.0, 1.0, 0.0], [0.0, 1.0, 1.0]], "b": [1.0, 1.0]}
 
-    A: MatrixLike = param("The matrix, dense or sparse.")
-    b: Vector = param("The right-hand side.")
+    A: MatrixLike = param("The matrix, dense or sparse.", also="A_eq Op")
+    b: Vector = param("The right-hand side.", also="b_eq")
 
     @property
     def traits(self) -> Trait:

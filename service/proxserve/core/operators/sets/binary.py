@@ -11,6 +11,7 @@ class Binary(Broadcasting, Set):
     """Each entry is one of two numbers. A tie goes to the one nearer 0, then to the positive."""
 
     name = "binary"
+    other_names = "boolean two_values"
     formula = "each entry is low or high"
     example = {"v": [0.2, 0.7, -3.0], "low": 0.0, "high": 1.0}
     base_traits = DIRECT | Trait.ENTRYWISE | Trait.SET

@@ -48,6 +48,7 @@ class Box(Intervals):
     """Each entry between its bounds. On a bound the derivative is 0."""
 
     name = "box"
+    other_names = "clip clamp bounds interval hypercube"
     formula = "lower <= x <= upper"
     example = {"v": [-1.0, 0.5, 9.0], "lower": 0.0, "upper": 2.0}
 

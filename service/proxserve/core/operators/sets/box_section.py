@@ -20,6 +20,7 @@ class BoxSection(Form):
     """
 
     name = "box_section"
+    other_names = "capped_simplex knapsack"
     formula = "a.x = b, lower <= x <= upper"
     example = {"v": [0.9, 0.4, -0.3], "b": 1.0, "lower": 0.0, "upper": 0.6}
     conjugate_is_costly = True

@@ -12,6 +12,7 @@ class Consensus(Set):
     """Points whose rows are all equal, or a vector's entries. The projection averages them."""
 
     name = "consensus"
+    other_names = "all_equal average"
     formula = "x[0] = x[1] = ..."
     example = {"v": [[1.0, 2.0], [3.0, 6.0]]}
     base_traits = CONVEX_SET | Trait.CONE

@@ -19,6 +19,7 @@ class ConvexHull(Set):
     """
 
     name = "convex_hull"
+    other_names = "hull vertices"
     formula = "x = points'w, with w >= 0 and sum(w) = 1"
     example = {"v": [2.0, 1.5], "points": [[0.0, 0.0], [2.0, 0.0], [0.0, 2.0]]}
     base_traits = Trait.CONVEX | Trait.SET | Trait.DERIVATIVE | Trait.EXACT

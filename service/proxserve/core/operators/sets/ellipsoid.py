@@ -29,6 +29,7 @@ class Ellipsoid(Set):
     """An ellipsoid, or a cylinder if `A` is singular. On its surface the Jacobian is I."""
 
     name = "ellipsoid"
+    other_names = "ellipse quadratic_constraint"
     formula = "(x - center)'A(x - center) <= 1"
     example = {"v": [3.0, 2.0], "A": [[0.25, 0.1], [0.1, 1.0]]}
     base_traits = CONVEX_SET & ~Trait.LIGHT

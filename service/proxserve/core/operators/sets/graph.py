@@ -27,6 +27,7 @@ class Graph(Set, Iterative):
     """
 
     name = "graph"
+    other_names = "linear_graph"
     formula = "x = (p, q) with Ap = q"
     example = {"v": [1.0, 2.0, 0.0], "A": [[1.0, 1.0]]}
     base_traits = CONVEX_SET & ~Trait.LIGHT | Trait.CONE

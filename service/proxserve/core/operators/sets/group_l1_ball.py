@@ -21,6 +21,7 @@ class GroupL1Ball(Grouped, Set):
     """
 
     name = "group_l1_ball"
+    other_names = "l21_ball group_lasso_ball"
     formula = "sum over groups g of norm(x[g]) <= radius"
     example = {"v": [3.0, 4.0, 0.3, -0.4], "groups": [0, 0, 1, 1], "radius": 2.0}
     base_traits = CONVEX_SET | Trait.EVEN

@@ -8,6 +8,7 @@ class Halfspace(Between):
     """The points that meet one linear inequality. On its boundary the Jacobian is the identity."""
 
     name = "halfspace"
+    other_names = "linear_inequality"
     formula = "a.x <= b"
     example = {"v": [2.0, 3.0], "a": [1.0, 1.0], "b": 1.0}
 

@@ -6,6 +6,7 @@ class Hyperplane(Between):
     """The points that meet one linear equation."""
 
     name = "hyperplane"
+    other_names = "linear_equality"
     formula = "a.x = b"
     example = {"v": [2.0, 3.0], "a": [1.0, 1.0], "b": 1.0}
 

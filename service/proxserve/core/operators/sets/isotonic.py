@@ -10,6 +10,7 @@ class Isotonic(Set):
     """Monotone vectors: isotonic regression. The Jacobian averages over each pool of entries."""
 
     name = "isotonic"
+    other_names = "monotone pava isotonic_regression"
     formula = "x[i] <= x[i+1], or the reverse"
     example = {"v": [3.0, 1.0, 1.0, 4.0]}
     base_traits = CONVEX_SET | Trait.CONE

@@ -17,11 +17,12 @@ class L0Ball(Set):
     """Points with at most k non-zero entries. Among equal magnitudes, the first are kept."""
 
     name = "l0_ball"
+    other_names = "top_k k_sparse sparsity IndBallL0"
     formula = "count(x != 0) <= k"
     example = {"v": [3.0, -0.5, -2.0, 1.0], "k": 2}
     base_traits = SPARSE_SET | Trait.CONE | Trait.EVEN | Trait.COMPLEX
 
-    k: Count = param("The most non-zero entries.")
+    k: Count = param("The most non-zero entries.", also="r radius")
 
     def contains(self, x: Array) -> Mask:
         return is_sparse(x, self.k)

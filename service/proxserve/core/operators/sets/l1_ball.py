@@ -19,6 +19,7 @@ class L1Ball(Ball):
     """
 
     name = "l1_ball"
+    other_names = "cross_polytope l1_projection IndBallL1"
     formula = "sum(abs(x - center)) <= radius"
     example = {"v": [0.9, -0.6, 0.1], "radius": 1.0}
     base_traits = CONVEX_SET

@@ -12,6 +12,7 @@ class L1Sphere(Sphere):
     """The boundary of the l1 ball. From inside, an entry of 0 becomes positive."""
 
     name = "l1_sphere"
+    other_names = "IndSphereL1"
     formula = "sum(abs(x)) = radius"
     example = {"v": [0.3, -0.1], "radius": 1.0}
 

@@ -54,6 +54,7 @@ class L2Ball(Ball):
     """The Euclidean ball. On the boundary, the derivative is the limit from outside."""
 
     name = "l2_ball"
+    other_names = "ball clip_by_norm l2_projection EuclideanBall IndBallL2"
     formula = "norm(x - center) <= radius"
     example = {"v": [3.0, 4.0], "radius": 1.0}
     base_traits = CONVEX_SET | Trait.COMPLEX

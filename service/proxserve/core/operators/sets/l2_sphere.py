@@ -17,6 +17,7 @@ class L2Sphere(Sphere):
     """The Euclidean sphere. From 0, it is reached along the first axis."""
 
     name = "l2_sphere"
+    other_names = "sphere normalize IndSphereL2"
     formula = "norm(x) = radius"
     example = {"v": [0.3, -0.4], "radius": 1.0}
 

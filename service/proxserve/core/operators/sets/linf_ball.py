@@ -9,6 +9,7 @@ class LinfBall(Intervals):
     """The ball of the max norm. On a face the derivative across it is 0."""
 
     name = "linf_ball"
+    other_names = "max_norm_ball IndBallLinf"
     formula = "max(abs(x - center)) <= radius"
     example = {"v": [3.0, -0.5, -2.0], "radius": 1.0}
 

@@ -96,6 +96,7 @@ class LpBall(Set):
     """The ball of the p-norm. On the boundary, the derivative is a one-sided limit."""
 
     name = "lp_ball"
+    other_names = "p_norm_ball"
     formula = "sum(abs(x)^p)^(1 / p) <= radius"
     example = {"v": [3.0, -2.0, 0.5], "p": 3.0, "radius": 1.0}
     base_traits = CONVEX_SET & ~Trait.LIGHT | Trait.EVEN | Trait.SYMMETRIC

@@ -8,6 +8,7 @@ class Nonnegative(Intervals):
     """The non-negative orthant. At 0 the derivative is 0."""
 
     name = "nonnegative"
+    other_names = "nonneg positive positive_orthant"
     formula = "x >= 0"
     example = {"v": [-1.0, 0.5, 2.0]}
 

@@ -8,6 +8,7 @@ class Nonpositive(Intervals):
     """The non-positive orthant. At 0 the derivative is 0."""
 
     name = "nonpositive"
+    other_names = "nonpos negative_orthant"
     formula = "x <= 0"
     example = {"v": [-1.0, 0.5, 2.0]}
 

@@ -8,6 +8,7 @@ class SinglePoint(Intervals):
     """One point. As a term of a sum, it states an equality."""
 
     name = "point"
+    other_names = "singleton IndZero"
     formula = "x = p"
     example = {"v": [3.0, -1.0], "p": [1.0, 2.0]}
 

@@ -23,6 +23,7 @@ class Polyhedron(Polyhedral):
     """
 
     name = "polyhedron"
+    other_names = "polytope polyhedral linear_constraints"
     formula = "A x = b, C x <= d, lower <= x <= upper"
     example = {
         "v": [2.0, 1.0, -1.0],
@@ -33,11 +34,13 @@ class Polyhedron(Polyhedral):
         "lower": 0.0,
     }
 
-    A: OptionalMatrix = param("The rows of the equalities.", None)
-    b: OptionalVector = param("Their right-hand side.", None)
-    C: OptionalMatrix = param("The rows of the inequalities.", None)
+    A: OptionalMatrix = param("The rows of the equalities.", None, also="A_eq")
+    b: OptionalVector = param("Their right-hand side.", None, also="b_eq")
+    C: OptionalMatrix = param("The rows of the inequalities.", None, also="G A_ub A_ineq")
     d: Annotated[Upper | None, EmptyIsAbsent] = param(
-        "Their right-hand side. A row whose entry is infinite or null is ignored.", None
+        "Their right-hand side. A row whose entry is infinite or null is ignored.",
+        None,
+        also="h b_ub b_ineq",
     )
     lower: Lower = param("The lower bounds; null for none.", None)
     upper: Upper = param("The upper bounds; null for none.", None)

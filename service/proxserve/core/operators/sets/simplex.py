@@ -41,11 +41,12 @@ class Simplex(Set):
     """
 
     name = "simplex"
+    other_names = "sparsemax probability_simplex"
     formula = "x >= 0, sum(x) = total"
     example = {"v": [0.9, 0.6, -1.0]}
     base_traits = CONVEX_SET | Trait.SYMMETRIC
 
-    total: NonNegative = param("The sum of the entries.", 1.0)
+    total: NonNegative = param("The sum of the entries.", 1.0, also="radius a sum value")
     inequality: Flag = param("Whether the sum may also be less than `total`.", False)
 
     def project(self, v: Array) -> Prox:

@@ -20,7 +20,7 @@ class Form(Set):
 
     base_traits = CONVEX_SET
 
-    a: Numbers = param("The normal, shaped like the point.")
+    a: Numbers = param("The normal, shaped like the point.", also="normal")
 
     @cached_property
     def _exponent(self) -> int:
@@ -82,6 +82,7 @@ class Slab(Between):
     """The points between two parallel hyperplanes. On either, the Jacobian is the identity."""
 
     name = "slab"
+    other_names = "hyperslab band"
     formula = "lower <= a.x <= upper"
     example = {"v": [2.0, 3.0], "a": [1.0, 1.0], "lower": -1.0, "upper": 1.0}
 

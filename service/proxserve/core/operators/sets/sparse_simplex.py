@@ -13,6 +13,7 @@ class SparseSimplex(Set):
     """Points of the simplex with at most k non-zero entries. Among equals, the first are kept."""
 
     name = "sparse_simplex"
+    other_names = "top_k_sparsemax"
     formula = "x >= 0, sum(x) = total, count(x != 0) <= k"
     example = {"v": [0.5, 0.4, 0.3, -1.0], "k": 2}
     base_traits = SPARSE_SET

@@ -28,11 +28,12 @@ class Transport(Polyhedral):
     """
 
     name = "transport"
+    other_names = "birkhoff doubly_stochastic sinkhorn transportation_polytope"
     formula = "X >= 0, X 1 = row_sums, X'1 = column_sums"
     example = {"v": [[0.9, 0.4, -0.2], [0.3, 0.1, 0.5], [0.0, 0.8, 0.6]]}
 
-    row_sums: Numbers = param("One number, or one for each row.", 1.0)
-    column_sums: Numbers = param("One number, or one for each column.", 1.0)
+    row_sums: Numbers = param("One number, or one for each row.", 1.0, also="a r")
+    column_sums: Numbers = param("One number, or one for each column.", 1.0, also="b c")
 
     def _sums(self, shape: Shape) -> tuple[Array, Array]:
         return fit(self.row_sums, shape[:1], "row_sums"), fit(

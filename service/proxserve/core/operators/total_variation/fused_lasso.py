@@ -15,6 +15,7 @@ class FusedLasso(Whole):
     """Sparse and piecewise constant: the prox of `tv1d`, then soft thresholding."""
 
     name = "fused_lasso"
+    other_names = "flsa"
     formula = "l1 * norm1(x) + tv * tv1d(x)"
     example = {"v": [0.0, 0.4, 5.0, 4.6, 0.0], "l1": 0.8}
     base_traits = SUBLINEAR

@@ -22,6 +22,7 @@ class TrendFilter(Whole, Iterative):
     """
 
     name = "trend_filter"
+    other_names = "l1_trend_filtering"
     formula = "norm1(diff(x, order))"
     example = {"v": [0.0, 1.2, 1.9, 3.1, 2.0, 0.9, 0.1], "step": 0.5}
     base_traits = Trait.CONVEX | Trait.FINITE | Trait.HOMOGENEOUS

@@ -54,6 +54,7 @@ class Tv(Whole, Iterative):
     """
 
     name = "tv"
+    other_names = "total_variation tv3d rof denoise tv_chambolle"
     formula = "sum over points p of point_weights[p] * norm(differences of x at p)"
     example = {
         "v": [[[0.0, 1.0], [0.2, 1.1], [3.0, 0.0]], [[0.1, 0.9], [2.8, 0.2], [3.1, 0.1]]],

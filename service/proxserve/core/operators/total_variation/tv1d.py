@@ -33,6 +33,7 @@ class Tv1d(Whole):
     """
 
     name = "tv1d"
+    other_names = "total_variation taut_string TotalVariation1D"
     formula = "sum(edge_weights * abs(x[i+1] - x[i]))"
     example = {"v": [0.0, 0.4, 5.0, 4.6, 0.0]}
     base_traits = SUBLINEAR

@@ -16,6 +16,7 @@ class Tv2d(Whole, Iterative):
     """
 
     name = "tv2d"
+    other_names = "total_variation rof"
     formula = "sum(norm((X[i+1, j] - X[i, j], X[i, j+1] - X[i, j])))"
     example = {"v": [[0.0, 0.2, 3.0], [0.1, 2.8, 3.1], [0.0, 3.0, 2.9]], "step": 0.5}
     base_traits = Trait.CONVEX | Trait.FINITE | Trait.HOMOGENEOUS
