@@ -11,9 +11,9 @@ import msgpack
 import numpy as np
 import pytest
 
-from proxserve.runtime.jobs import Job
 from proxserve.runtime.pipeline import Observer, Pipeline
 from proxserve.runtime.settings import Settings
+from proxserve.runtime.tasks import Task
 from proxserve.wire.media import JSON, MSGPACK, NPY
 from tests.api.callers import connect, post_bytes, read_all
 
@@ -78,8 +78,8 @@ def test_a_mutated_body_is_answered_or_refused(tmp_path, name):
     pipeline = Pipeline(Settings(store_dir=tmp_path, max_entries=10_000))
 
     def status(body):
-        job = Job("POST", path, media_type, name == "gzip", JSON, "id", time.monotonic())
-        outcome = pipeline.run(job, lambda: body, Observer(lambda *_: None))
+        task = Task("POST", path, media_type, name == "gzip", JSON, "id", time.monotonic())
+        outcome = pipeline.run(task, lambda: body, Observer(lambda *_: None))
         assert outcome.status < 500, body
         return outcome.status
 

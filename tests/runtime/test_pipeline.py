@@ -3,9 +3,9 @@ import time
 
 import pytest
 
-from proxserve.runtime.jobs import Job
 from proxserve.runtime.pipeline import InlinePipeline
 from proxserve.runtime.settings import Settings
+from proxserve.runtime.tasks import Task
 from proxserve.schemas.prox import ProxRequest
 from proxserve.wire.media import JSON
 
@@ -13,8 +13,8 @@ SPARSE_ROW = {"format": "coo", "shape": [1, 10**6], "data": [], "row": [], "col"
 
 
 def attempt(path, request):
-    job = Job("POST", path, JSON, False, JSON, "id", time.monotonic())
-    return InlinePipeline(Settings()).attempt(job, json.dumps(request).encode())
+    task = Task("POST", path, JSON, False, JSON, "id", time.monotonic())
+    return InlinePipeline(Settings()).attempt(task, json.dumps(request).encode())
 
 
 def test_small_closed_form_work_and_its_errors_are_answered_inline():

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import pytest
 
 from proxserve.runtime.costs import Cost, kind_of
-from proxserve.runtime.jobs import TRIAL_SECONDS, Job
 from proxserve.runtime.queueing import Queue, Ticket
+from proxserve.runtime.tasks import TRIAL_SECONDS, Task
 from proxserve.wire.encoding import encode
 from proxserve.wire.media import JSON, MSGPACK
 
@@ -190,7 +190,7 @@ def test_a_worker_that_may_soon_be_free_is_waited_for():
 def test_requests_are_alike_by_route_size_and_stored_arrays(media_type):
     def kind(ref, step=1, entries=50, path="/prox/quadratic"):
         body = encode({"A": {"ref": ref * 64}, "v": [0.5] * entries, "step": step}, media_type)
-        return kind_of(Job("POST", path, media_type, False, JSON, "", 0), [body], len(body))
+        return kind_of(Task("POST", path, media_type, False, JSON, "", 0), [body], len(body))
 
     assert kind("a") == kind("a", step=2)
     assert len({kind("a"), kind("b"), kind("a", entries=100), kind("a", path="/evaluate")}) == 4

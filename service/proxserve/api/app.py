@@ -20,9 +20,9 @@ from proxserve.api.gateway import PROBES, Gateway
 from proxserve.api.metrics import Metrics
 from proxserve.api.pages import add_pages
 from proxserve.errors import Overloaded
-from proxserve.runtime.jobs import ARRAYS
 from proxserve.runtime.pool import Pool
 from proxserve.runtime.settings import Settings
+from proxserve.runtime.tasks import ARRAYS
 from proxserve.schemas.base import ROUTES
 from proxserve.schemas.catalogue import catalogue
 from proxserve.schemas.prox import EvaluateRequest

@@ -1,4 +1,4 @@
-"""The endpoint of every route that computes: it runs a job inline if it can, or in a worker."""
+"""The endpoint of every route that computes: it runs a task inline if it can, or in a worker."""
 
 import time
 
@@ -8,10 +8,10 @@ from proxserve.api.backlog import Backlog, Share
 from proxserve.api.exchange import Exchange, Reply
 from proxserve.errors import Failure, Overloaded
 from proxserve.runtime.frames import Chunk
-from proxserve.runtime.jobs import ARRAYS, HungUp, Job, Outcome
 from proxserve.runtime.pipeline import INLINE_BYTES, InlinePipeline
 from proxserve.runtime.pool import Pool
 from proxserve.runtime.settings import Settings
+from proxserve.runtime.tasks import ARRAYS, HungUp, Outcome, Task
 from proxserve.runtime.worker_handle import Caller
 from proxserve.schemas.hints import operator_named
 from proxserve.wire import media
@@ -39,7 +39,7 @@ class Endpoint:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         exchange = Exchange.of(scope)
-        job = self._job(scope, exchange)
+        task = self._task(scope, exchange)
         reply = Reply(exchange, send)
         declared = exchange.header(b"content-length").strip()
         declared_size = int(declared) if declared.isdecimal() else 0
@@ -48,14 +48,14 @@ class Endpoint:
                 if declared_size > INLINE_BYTES:
                     self._dispatcher.pool.require_room()
                 body = await share.read_body(receive, declared_size, exchange.connection)
-                job.received = time.monotonic()
-                if self._may_be_light and share.size <= INLINE_BYTES and not job.gzipped:
-                    outcome = self._dispatcher.inline.attempt(job, b"".join(body))
+                task.received = time.monotonic()
+                if self._may_be_light and share.size <= INLINE_BYTES and not task.gzipped:
+                    outcome = self._dispatcher.inline.attempt(task, b"".join(body))
                     if outcome is not None:
                         await reply.finish(outcome)
                         return
                 caller = Caller(reply.progress, exchange.connection.has_hung_up)
-                outcome = await self._in_worker(job, body, share, caller)
+                outcome = await self._in_worker(task, body, share, caller)
             except Failure as failure:
                 outcome = Outcome.of_failure(failure)
                 if isinstance(failure, Overloaded):
@@ -63,7 +63,7 @@ class Endpoint:
             share.resize(len(outcome.body))
             await reply.finish(outcome)
 
-    def _job(self, scope: Scope, exchange: Exchange) -> Job:
+    def _task(self, scope: Scope, exchange: Exchange) -> Task:
         named = scope["path_params"]
         exchange.route = self._template
         path = self._template.format_map(named)
@@ -73,7 +73,7 @@ class Endpoint:
         method = scope["method"]
         content_type = exchange.header(b"content-type") if method == "POST" else ""
         offered = _REPLY_TYPES if method == "POST" else _ARRAY_TYPES
-        return Job(
+        return Task(
             method=method,
             path=path,
             body_type=media.body_type(content_type, npy_allowed=path == ARRAYS),
@@ -85,20 +85,20 @@ class Endpoint:
         )
 
     async def _in_worker(
-        self, job: Job, body: list[Chunk], share: Share, caller: Caller
+        self, task: Task, body: list[Chunk], share: Share, caller: Caller
     ) -> Outcome:
         pool = self._dispatcher.pool
         patience = self._dispatcher.settings.time_limit
         if not pool.has_idle_worker:
             # Workers decode bodies, but a caller's own limit should also end its wait for one.
-            asked = peek_time_limit(b"".join(body[:2] + body[2:][-2:]), job.body_type)
+            asked = peek_time_limit(b"".join(body[:2] + body[2:][-2:]), task.body_type)
             patience = asked if 0 < asked < patience else patience
 
         def on_start() -> None:
             share.resize(0)
             share.require_room(0)  # unread replies may have filled it
 
-        outcome = await pool.run(job, body, patience, caller, on_start)
+        outcome = await pool.run(task, body, patience, caller, on_start)
         if caller.has_hung_up():
             raise HungUp
         return outcome

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from starlette.types import Receive, Scope, Send
 
-from proxserve.runtime.jobs import HungUp, Outcome
+from proxserve.runtime.tasks import HungUp, Outcome
 from proxserve.wire.media import NDJSON
 
 Headers = list[tuple[bytes, bytes]]

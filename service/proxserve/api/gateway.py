@@ -12,8 +12,8 @@ from proxserve.api.exchange import Exchange, Reply
 from proxserve.api.metrics import Metrics
 from proxserve.errors import Failure, MethodNotAllowed, NotFound, Unauthorized
 from proxserve.runtime import logs
-from proxserve.runtime.jobs import HungUp, Outcome
 from proxserve.runtime.settings import Settings
+from proxserve.runtime.tasks import HungUp, Outcome
 from proxserve.schemas.hints import route_hint
 
 PROBES = {"/healthz", "/readyz"}

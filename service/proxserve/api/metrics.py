@@ -10,8 +10,8 @@ from prometheus_client.registry import Collector
 from proxserve.api.backlog import Backlog
 from proxserve.api.connections import Connections
 from proxserve.runtime import logs
-from proxserve.runtime.jobs import Outcome
 from proxserve.runtime.pool import Pool
+from proxserve.runtime.tasks import Outcome
 
 _SECONDS = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)
 

@@ -14,8 +14,8 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResp
 from proxserve.api.connections import Connections
 from proxserve.api.exchange import outcome_headers
 from proxserve.errors import Failure, HeadTimeout, HeadTooLarge, MalformedBody
-from proxserve.runtime.jobs import Outcome
 from proxserve.runtime.settings import Settings
+from proxserve.runtime.tasks import Outcome
 
 _SPARE_SECONDS = 1
 _SPARE_PATHS = (b"/healthz", b"/readyz", b"/metrics")

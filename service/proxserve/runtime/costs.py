@@ -10,7 +10,7 @@ from collections import OrderedDict, deque
 from collections.abc import Hashable, Sequence
 
 from proxserve.runtime.frames import Chunk
-from proxserve.runtime.jobs import Job
+from proxserve.runtime.tasks import Task
 
 Kind = Hashable
 
@@ -21,11 +21,11 @@ _RUNS_KEPT = 16
 _KINDS_KEPT = 1024
 
 
-def kind_of(job: Job, body: Sequence[Chunk], size: int) -> Kind:
+def kind_of(task: Task, body: Sequence[Chunk], size: int) -> Kind:
     ends = (body[0][:_SEARCHED_BYTES], body[-1][-_SEARCHED_BYTES:])
     refs = frozenset(ref for end in ends[: 1 + (size > len(ends[0]))] for ref in _REF.findall(end))
     size_class = int(_SIZES_PER_DOUBLING * math.log2(size + 1))
-    return job.method, job.path, job.body_type, job.gzipped, size_class, hash(refs)
+    return task.method, task.path, task.body_type, task.gzipped, size_class, hash(refs)
 
 
 class Cost:

@@ -14,9 +14,9 @@ from proxserve.core.numerics.cache import CACHE
 from proxserve.core.run import Run
 from proxserve.errors import Failure, TooLarge, WorkerFailed
 from proxserve.runtime import array_file, logs
-from proxserve.runtime.jobs import ARRAYS, Job, Outcome
 from proxserve.runtime.settings import Settings
 from proxserve.runtime.store import Store
+from proxserve.runtime.tasks import ARRAYS, Outcome, Task
 from proxserve.schemas.base import Computation
 from proxserve.schemas.validation import validate
 from proxserve.wire.decoding import Bytes, decode, inflate
@@ -50,10 +50,10 @@ class _Stopwatch:
 
 @dataclass(frozen=True, slots=True)
 class Observer:
-    """Who hears of a job while it runs."""
+    """Who hears of a task while it runs."""
 
     on_start: Callable[[Computation, float], None]
-    """Gets the checked request and its deadline. It may raise to stop the job."""
+    """Gets the checked request and its deadline. It may raise to stop the task."""
     on_progress: Callable[[dict[str, float]], None] | None = None
 
 
@@ -64,72 +64,72 @@ class Pipeline:
         self._limits = Limits(settings.max_body_bytes, settings.max_entries, settings.max_depth)
         self._load_ref: Callable[[str], Any] = self.store.get
 
-    def run(self, job: Job, take_body: Callable[[], Bytes], observer: Observer) -> Outcome:
-        """Carry out a job. The body is taken, not passed, so that it is freed once decoded."""
-        watch = _Stopwatch(job.received)
+    def run(self, task: Task, take_body: Callable[[], Bytes], observer: Observer) -> Outcome:
+        """Carry out a task. The body is taken, not passed, so that it is freed once decoded."""
+        watch = _Stopwatch(task.received)
         watch.lap("queue")
         hits, misses = CACHE.hits, CACHE.misses
         try:
             with np.errstate(all="ignore"):
-                if job.path.startswith(ARRAYS):
-                    outcome = self._use_store(job, take_body, watch)
+                if task.path.startswith(ARRAYS):
+                    outcome = self._use_store(task, take_body, watch)
                 else:
-                    outcome = self._compute(job, take_body, observer, watch)
+                    outcome = self._compute(task, take_body, observer, watch)
         except Failure as failure:
             outcome = Outcome.of_failure(failure)
         except MemoryError:
             outcome = Outcome.of_failure(WorkerFailed("the computation ran out of memory"))
         except Exception as error:
-            logs.log("error", "crash", request_id=job.request_id, **logs.crash_fields(error))
+            logs.log("error", "crash", request_id=task.request_id, **logs.crash_fields(error))
             cause = "the computation failed inside the server; its log has this X-Request-ID"
             outcome = Outcome.of_failure(WorkerFailed(cause))
         outcome.cache_hits, outcome.cache_misses = CACHE.hits - hits, CACHE.misses - misses
         return outcome
 
-    def _decode(self, job: Job, body: Bytes) -> Any:
-        if job.gzipped:
+    def _decode(self, task: Task, body: Bytes) -> Any:
+        if task.gzipped:
             body = inflate(body, self._limits)
-        is_array = job.path == ARRAYS
-        return decode(body, job.body_type, self._limits, self._load_ref, root_is_array=is_array)
+        is_array = task.path == ARRAYS
+        return decode(body, task.body_type, self._limits, self._load_ref, root_is_array=is_array)
 
     def _compute(
-        self, job: Job, take_body: Callable[[], Bytes], observer: Observer, watch: _Stopwatch
+        self, task: Task, take_body: Callable[[], Bytes], observer: Observer, watch: _Stopwatch
     ) -> Outcome:
         settings = self._settings
         with Run(
-            deadline=job.received + settings.time_limit,
+            deadline=task.received + settings.time_limit,
             max_entries=self._limits.max_entries,
             max_batch=settings.max_batch,
             iteration_cap=settings.max_iterations,
             on_progress=observer.on_progress,
         ) as run:
-            request = validate(job.path, self._decode(job, take_body()), job.query)
+            request = validate(task.path, self._decode(task, take_body()), task.query)
             if request.time_limit is not None:
-                run.deadline = min(run.deadline, job.received + request.time_limit)
+                run.deadline = min(run.deadline, task.received + request.time_limit)
             watch.lap("decode")
             observer.on_start(request, run.deadline)
             reply = request.answer()
         del request  # its arrays make room for the reply's bytes
-        return _answer(job, reply, watch)
+        return _answer(task, reply, watch)
 
-    def _use_store(self, job: Job, take_body: Callable[[], Bytes], watch: _Stopwatch) -> Outcome:
-        ref = job.path.removeprefix(f"{ARRAYS}/")
-        if job.method == "DELETE":
+    def _use_store(self, task: Task, take_body: Callable[[], Bytes], watch: _Stopwatch) -> Outcome:
+        ref = task.path.removeprefix(f"{ARRAYS}/")
+        if task.method == "DELETE":
             self.store.delete(ref)
             return Outcome(status=204)
-        if job.method != "POST":
-            return Outcome(encode(self.store.get(ref), job.reply_type), job.reply_type)
-        array = array_file.canonical(self._decode(job, take_body()))
+        if task.method != "POST":
+            return Outcome(encode(self.store.get(ref), task.reply_type), task.reply_type)
+        array = array_file.canonical(self._decode(task, take_body()))
         watch.lap("decode")
         reply = {"ref": self.store.put(array), "shape": array.shape, "dtype": array.dtype.name}
-        return _answer(job, reply, watch)
+        return _answer(task, reply, watch)
 
 
-def _answer(job: Job, reply: Mapping[str, Any], watch: _Stopwatch) -> Outcome:
+def _answer(task: Task, reply: Mapping[str, Any], watch: _Stopwatch) -> Outcome:
     watch.lap("compute")
-    body = encode({**reply, "timings": watch.timings()}, job.reply_type)
+    body = encode({**reply, "timings": watch.timings()}, task.reply_type)
     watch.lap("encode")
-    outcome = Outcome(body, job.reply_type, milliseconds=watch.milliseconds)
+    outcome = Outcome(body, task.reply_type, milliseconds=watch.milliseconds)
     if "converged" in reply and not np.all(reply["converged"]):
         outcome.unconverged = True
         outcome.out_of_time = "time_limit" in np.ravel(reply.get("stopped", "")).tolist()
@@ -155,7 +155,7 @@ class InlinePipeline(Pipeline):
         self._load_ref = _needs_worker
         self._observer = Observer(_require_light)
 
-    def attempt(self, job: Job, body: Bytes) -> Outcome | None:
+    def attempt(self, task: Task, body: Bytes) -> Outcome | None:
         """The outcome of a plain body within INLINE_BYTES, or None if it needs a worker."""
-        outcome = self.run(job, lambda: body, self._observer)
+        outcome = self.run(task, lambda: body, self._observer)
         return None if outcome.code == TooLarge.code else outcome

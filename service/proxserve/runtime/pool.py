@@ -12,10 +12,10 @@ from collections.abc import Callable
 from proxserve.errors import Overloaded, Timeout, WorkerFailed
 from proxserve.runtime import frames, heap, logs
 from proxserve.runtime.costs import Costs, kind_of
-from proxserve.runtime.jobs import HungUp, Job, Outcome, past_deadline
 from proxserve.runtime.nursery import RETRY_SECONDS, Nursery
 from proxserve.runtime.queueing import Ending, Queue, Ticket
 from proxserve.runtime.settings import Settings
+from proxserve.runtime.tasks import HungUp, Outcome, Task, past_deadline
 from proxserve.runtime.worker_handle import Caller, Worker
 
 _REVIEW_SECONDS = 0.01
@@ -80,25 +80,25 @@ class Pool:
 
     async def run(
         self,
-        job: Job,
+        task: Task,
         body: list[frames.Chunk],
         seconds: float,
         caller: Caller,
         on_start: Callable[[], None],
     ) -> Outcome:
-        """Run a job that has `seconds` in all. `on_start` is called when its wait is over."""
+        """Run a task that has `seconds` in all. `on_start` is called when its wait is over."""
         self._used = True
         size = sum(map(len, body))
         may_be_tried = self._settings.quick_workers > 0 and size <= _MOST_TRIED_BYTES
-        cost = self._costs.of(kind_of(job, body, size))
-        ticket = Ticket(cost, size, job.received, seconds, may_be_tried)
+        cost = self._costs.of(kind_of(task, body, size))
+        ticket = Ticket(cost, size, task.received, seconds, may_be_tried)
         self._queue.waiting.append(ticket)
         try:
             while True:
                 worker = await self._turn(ticket, caller)
                 if not worker.quick:
-                    return await self._run(worker, ticket, job, body, caller, on_start)
-                if outcome := await self._try(worker, ticket, job, body, caller):
+                    return await self._run(worker, ticket, task, body, caller, on_start)
+                if outcome := await self._try(worker, ticket, task, body, caller):
                     on_start()
                     return outcome
         finally:
@@ -108,7 +108,7 @@ class Pool:
         self,
         worker: Worker,
         ticket: Ticket,
-        job: Job,
+        task: Task,
         body: list[frames.Chunk],
         caller: Caller,
         on_start: Callable[[], None],
@@ -116,7 +116,7 @@ class Pool:
         result: Outcome | Exception | None = None
         try:
             on_start()
-            result = await worker.run(job, body, caller)
+            result = await worker.run(task, body, caller)
             return result
         except Exception as error:
             result = error
@@ -129,9 +129,9 @@ class Pool:
             self._release(worker)
 
     async def _try(
-        self, worker: Worker, ticket: Ticket, job: Job, body: list[frames.Chunk], caller: Caller
+        self, worker: Worker, ticket: Ticket, task: Task, body: list[frames.Chunk], caller: Caller
     ) -> Outcome | None:
-        """The outcome, or None if the job is too much for a quick worker."""
+        """The outcome, or None if the task is too much for a quick worker."""
         lines: list[frames.Chunk] = []
 
         async def hold_back(line: frames.Chunk) -> None:
@@ -139,7 +139,7 @@ class Pool:
 
         outcome = None
         try:
-            outcome = await worker.run(job, body.copy(), Caller(hold_back, caller.has_hung_up))
+            outcome = await worker.run(task, body.copy(), Caller(hold_back, caller.has_hung_up))
         except WorkerFailed:
             self.quick_failures += 1
             return None

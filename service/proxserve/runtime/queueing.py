@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from proxserve.runtime.costs import Cost
-from proxserve.runtime.jobs import TRIAL_SECONDS
+from proxserve.runtime.tasks import TRIAL_SECONDS
 
 Ending = Literal["done", "out_of_time", "hung_up", "failed"]
 

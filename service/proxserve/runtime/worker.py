@@ -16,18 +16,18 @@ from proxserve.core.function import REGISTRY
 from proxserve.core.numerics.cache import CACHE
 from proxserve.core.run import current_run
 from proxserve.runtime import frames, heap, logs
-from proxserve.runtime.jobs import (
-    GRACE_SECONDS,
-    STOP_SIGNAL,
-    TRIAL_SECONDS,
-    Job,
-    Outcome,
-    past_deadline,
-)
 from proxserve.runtime.machine import private_memory
 from proxserve.runtime.nursery import QUICK
 from proxserve.runtime.pipeline import Observer, Pipeline
 from proxserve.runtime.settings import Settings
+from proxserve.runtime.tasks import (
+    GRACE_SECONDS,
+    STOP_SIGNAL,
+    TRIAL_SECONDS,
+    Outcome,
+    Task,
+    past_deadline,
+)
 from proxserve.schemas.base import ROUTES, Computation
 from proxserve.schemas.validation import validate
 from proxserve.wire.encoding import encode
@@ -38,15 +38,15 @@ _OUTCOME_HEAD = [field.name for field in fields(Outcome) if field.name != "body"
 
 
 def _is_asked_to_stop(link: socket.socket) -> bool:
-    """The server sends nothing else during a job."""
+    """The server sends nothing else during a task."""
     return bool(select.select([link], [], [], 0)[0])
 
 
-def _run_job(link: socket.socket, pipeline: Pipeline, *, quick: bool) -> None:
+def _run_task(link: socket.socket, pipeline: Pipeline, *, quick: bool) -> None:
     head, body = frames.receive(link)
-    if not head:  # the request to stop the job before
+    if not head:  # the request to stop the task before
         return
-    job, unread = Job(**head), [body]
+    task, unread = Task(**head), [body]
     del body
 
     def on_start(request: Computation, deadline: float) -> None:
@@ -61,18 +61,18 @@ def _run_job(link: socket.socket, pipeline: Pipeline, *, quick: bool) -> None:
             limit(max(deadline, time.monotonic()) + GRACE_SECONDS, iterates=True)
         if not request.iterates:
             if time.monotonic() >= deadline:
-                raise past_deadline(deadline - job.received)
+                raise past_deadline(deadline - task.received)
             limit(deadline, iterates=False)
 
     def on_progress(figures: dict[str, float]) -> None:
         known = {name: figure for name, figure in figures.items() if not np.isnan(figure)}
         frames.send(link, {"kind": "progress"}, encode({"progress": True, **known}, NDJSON))
 
-    observer = Observer(on_start, on_progress if job.reply_type == NDJSON else None)
+    observer = Observer(on_start, on_progress if task.reply_type == NDJSON else None)
     if quick:
         # The kernel ends the process. It counts processor time, so a busy machine fails no trial.
         signal.setitimer(signal.ITIMER_PROF, TRIAL_SECONDS)
-    outcome = pipeline.run(job, unread.pop, observer)
+    outcome = pipeline.run(task, unread.pop, observer)
     if quick:
         signal.setitimer(signal.ITIMER_PROF, 0)
     head = {name: getattr(outcome, name) for name in _OUTCOME_HEAD}
@@ -88,7 +88,7 @@ def _work(link: socket.socket, settings: Settings, *, quick: bool) -> None:
     signal.signal(signal.SIGPROF, signal.SIG_DFL)
     pipeline = Pipeline(settings)
     heap.keep_freed_memory()
-    # What is kept counts towards the next job's cap, so it may be only a part of that.
+    # What is kept counts towards the next task's cap, so it may be only a part of that.
     quarter = settings.memory_cap(quick=quick) // 4
     CACHE.capacity_bytes = min(settings.cache_bytes, quarter)
     most_kept = private_memory(os.getpid()) + quarter
@@ -96,7 +96,7 @@ def _work(link: socket.socket, settings: Settings, *, quick: bool) -> None:
         frames.send(link, {"pid": os.getpid()})
         while True:
             start = time.monotonic()
-            _run_job(link, pipeline, quick=quick)
+            _run_task(link, pipeline, quick=quick)
             was_long = time.monotonic() - start > _TOO_BRIEF_TO_GROW_SECONDS
             if was_long and private_memory(os.getpid()) > most_kept:
                 heap.release_freed_memory()

@@ -1,4 +1,4 @@
-"""One worker process as the server sees it: given one job at a time, watched, stopped or killed."""
+"""A worker process as the server sees it: given one task at a time, watched, stopped or killed."""
 
 import asyncio
 import contextlib
@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 from proxserve.errors import WorkerFailed
 from proxserve.runtime import frames
-from proxserve.runtime.jobs import GRACE_SECONDS, STOP_SIGNAL, HungUp, Job, Outcome, past_deadline
 from proxserve.runtime.machine import private_memory
 from proxserve.runtime.settings import Settings
+from proxserve.runtime.tasks import GRACE_SECONDS, STOP_SIGNAL, HungUp, Outcome, Task, past_deadline
 
 _WATCH_SECONDS = 0.02
 # Work that cannot be asked to stop may be about to end, which would save the worker's cache.
@@ -23,14 +23,14 @@ _SECONDS_TO_END_UNASKED = 0.25
 
 @dataclass(frozen=True, slots=True)
 class Caller:
-    """Whoever waits for a job."""
+    """Whoever waits for a task."""
 
     on_progress: Callable[[frames.Chunk], Awaitable[None]]
     has_hung_up: Callable[[], bool]
 
 
 @dataclass(slots=True)
-class _JobState:
+class _TaskState:
     caller: Caller
     can_be_asked: bool = False
     iterates: bool = True  # until the worker says otherwise
@@ -51,25 +51,25 @@ class Worker:
         self._in_use = asyncio.Lock()
 
     async def listen(self) -> None:
-        """Collect the worker's messages until it has died and its last job has noticed."""
+        """Collect the worker's messages until it has died and its last task has noticed."""
         with contextlib.suppress(ConnectionError):
             while True:
                 self._inbox.put_nowait(await frames.receive_async(self._link))
         self.alive = False
         self._inbox.put_nowait(WorkerFailed("the worker died while it had this request"))
-        async with self._in_use:  # the link must stay open while a job may still write to it
+        async with self._in_use:  # the link must stay open while a task may still write to it
             pass
 
-    async def run(self, job: Job, body: list[frames.Chunk], caller: Caller) -> Outcome:
-        """Run a job, emptying `body` once it is sent. Whatever interrupts this kills the worker."""
-        deadline = job.received + self._time_limit
+    async def run(self, task: Task, body: list[frames.Chunk], caller: Caller) -> Outcome:
+        """Run a task, emptying `body` once it is sent. Any interruption kills the worker."""
+        deadline = task.received + self._time_limit
         seconds_left = deadline + GRACE_SECONDS - time.monotonic()
-        state = _JobState(caller)
+        state = _TaskState(caller)
         self._watch_soon(state)
         try:
             async with self._in_use, asyncio.timeout(seconds_left) as timer:
                 with contextlib.suppress(ConnectionError):  # the inbox tells of a death
-                    await frames.send_async(self._link, vars(job), body)
+                    await frames.send_async(self._link, vars(task), body)
                 body.clear()
                 state.can_be_asked = True
                 while not isinstance(message := await self._inbox.get(), Exception):
@@ -86,7 +86,7 @@ class Worker:
         except BaseException as error:
             self._kill()
             if isinstance(error, TimeoutError):
-                raise past_deadline(deadline - job.received) from None
+                raise past_deadline(deadline - task.received) from None
             raise
         finally:
             if self._next_watch is not None:
@@ -101,10 +101,10 @@ class Worker:
         self._signal(signal.SIGKILL)
         self.alive = False
 
-    def _watch_soon(self, state: _JobState) -> None:
+    def _watch_soon(self, state: _TaskState) -> None:
         self._next_watch = asyncio.get_running_loop().call_later(_WATCH_SECONDS, self._watch, state)
 
-    def _watch(self, state: _JobState) -> None:
+    def _watch(self, state: _TaskState) -> None:
         now = time.monotonic()
         if state.caller.has_hung_up():
             state.hung_up_at = min(state.hung_up_at, now)
@@ -122,8 +122,8 @@ class Worker:
             return
         self._kill()
 
-    def _ask_to_stop(self, state: _JobState) -> None:
-        """The signal only makes the worker look at its link, so it cannot stop a later job."""
+    def _ask_to_stop(self, state: _TaskState) -> None:
+        """The signal only makes the worker look at its link, so it cannot stop a later task."""
         if state.can_be_asked:
             with contextlib.suppress(OSError):  # a link that is full is tried at the next watch
                 frames.send(self._link, {})

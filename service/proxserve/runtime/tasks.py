@@ -12,7 +12,7 @@ ARRAYS = "/arrays"
 GRACE_SECONDS = 2.0
 """Work that watches its deadline still has to finish an iteration, check and encode its answer."""
 TRIAL_SECONDS = 0.1
-"""The processor time of a job in a quick worker. A failed trial wastes that much."""
+"""The processor time of a task in a quick worker. A failed trial wastes that much."""
 STOP_SIGNAL = signal.SIGUSR1
 
 
@@ -21,7 +21,7 @@ class HungUp(Exception):
 
 
 @dataclass
-class Job:
+class Task:
     method: str
     path: str
     body_type: str
