@@ -20,12 +20,12 @@ from proxserve.api.gateway import PROBES, Gateway
 from proxserve.api.metrics import Metrics
 from proxserve.api.pages import add_pages
 from proxserve.errors import Overloaded
+from proxserve.runtime.inline import INLINE_ROUTES
 from proxserve.runtime.pool import Pool
 from proxserve.runtime.settings import Settings
 from proxserve.runtime.tasks import ARRAYS
 from proxserve.schemas.base import ROUTES
 from proxserve.schemas.catalogue import catalogue
-from proxserve.schemas.prox import EvaluateRequest
 from proxserve.schemas.validation import OPERATOR_ROUTES
 from proxserve.wire import media
 from proxserve.wire.encoding import encode
@@ -85,7 +85,7 @@ def _computing_routes(dispatcher: Dispatcher) -> list[Route]:
 
     return [
         *(route(f"/{verb}/{{operator}}", "POST", may_be_light=True) for verb in OPERATOR_ROUTES),
-        *(route(path, "POST", may_be_light=path == EvaluateRequest.path) for path in ROUTES),
+        *(route(path, "POST", may_be_light=path in INLINE_ROUTES) for path in ROUTES),
         route(ARRAYS, "POST"),
         route(f"{ARRAYS}/{{ref}}", "GET", "DELETE"),
     ]

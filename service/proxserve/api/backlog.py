@@ -8,7 +8,7 @@ from starlette.types import Receive
 from proxserve.api.exchange import Connection, next_chunk
 from proxserve.errors import Overloaded, Timeout, over_limit
 from proxserve.runtime.frames import Chunk
-from proxserve.runtime.pipeline import INLINE_BYTES
+from proxserve.runtime.inline import INLINE_BYTES
 from proxserve.runtime.settings import Settings
 
 

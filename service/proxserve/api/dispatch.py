@@ -1,6 +1,7 @@
 """The endpoint of every route that computes: it runs a task inline if it can, or in a worker."""
 
 import time
+from asyncio import get_running_loop
 
 from starlette.types import Receive, Scope, Send
 
@@ -8,7 +9,7 @@ from proxserve.api.backlog import Backlog, Share
 from proxserve.api.exchange import Exchange, Reply
 from proxserve.errors import Failure, Overloaded
 from proxserve.runtime.frames import Chunk
-from proxserve.runtime.pipeline import INLINE_BYTES, InlinePipeline
+from proxserve.runtime.inline import INLINE_BYTES, Admission, Inline
 from proxserve.runtime.pool import Pool
 from proxserve.runtime.settings import Settings
 from proxserve.runtime.tasks import ARRAYS, HungUp, Outcome, Task
@@ -26,7 +27,7 @@ class Dispatcher:
         self.settings = settings
         self.pool = pool
         self.backlog = backlog
-        self.inline = InlinePipeline(settings)
+        self.inline = Inline(settings, Admission(lambda call: get_running_loop().call_soon(call)))
 
 
 class Endpoint:

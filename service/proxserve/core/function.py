@@ -55,7 +55,7 @@ class Trait(enum.Flag):
     COMPLEX = enum.auto()  # takes complex points
     DERIVATIVE = enum.auto()  # its prox gives `derivative`
     EXACT = enum.auto()  # has no tolerance to stop at, so its prox gives no `reports`
-    LIGHT = enum.auto()  # exact, and within a few milliseconds on a few thousand entries
+    LIGHT = enum.auto()  # on a few thousand entries, takes a few ms or keeps to the run's budget
     CONE = SET | HOMOGENEOUS
 
 

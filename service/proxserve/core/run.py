@@ -18,6 +18,13 @@ Stopped = Literal["converged", "max_iterations", "time_limit", "stalled"]
 _SECONDS_BETWEEN_PROGRESS = 0.2
 
 
+class OverBudget(BaseException):
+    """The work is too much for where it runs, and must start again elsewhere.
+
+    It is no Exception, so that no solver can take it for a failure and go on to another answer.
+    """
+
+
 @dataclass(frozen=True, slots=True)
 class Report:
     """How an iteration ended."""
@@ -52,6 +59,7 @@ class Run:
     slips: dict[int, tuple[object, set[Slip]]] = field(default_factory=dict)
     """What each model has warned of, by its id. It is held, so that no other gets that id."""
     _next_progress: float = 0.0
+    _budget_end: float | None = None  # on the clock of time.thread_time
     _outer: "Run | None" = None
 
     def __enter__(self) -> Self:
@@ -68,11 +76,24 @@ class Run:
         if self._outer is not None:
             self._outer.stop()
 
+    def set_budget(self, seconds: float) -> None:
+        """After so much processor time, any question about the deadline raises `OverBudget`.
+
+        The deadline stays as it is, so a solver chooses its methods as it would without a budget.
+        """
+        self._budget_end = time.thread_time() + seconds
+
+    def expect(self, seconds: float = 0.0) -> None:
+        """Announce a step that cannot be interrupted, and may take over a millisecond."""
+        if self._budget_end is not None and time.thread_time() + seconds >= self._budget_end:
+            raise OverBudget
+
     def seconds_left(self) -> float:
+        self.expect()
         return self.deadline - time.monotonic()
 
     def expired(self) -> bool:
-        return time.monotonic() >= self.deadline
+        return self.seconds_left() <= 0
 
     def reason_to_stop(
         self, iterations: int = 0, limit: float = math.inf, *, seconds_needed: float = 0.0

@@ -1,18 +1,18 @@
 """The way of every request: bytes, decode, validate, compute, encode, bytes.
 
-It is the same on the event loop, under limits so tight that only quick work passes, as in a worker.
+It is the same in a worker as on the event loop, where `inline.py` lets only quick work pass.
 """
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from proxserve.core.numerics.cache import CACHE
 from proxserve.core.run import Run
-from proxserve.errors import Failure, TooLarge, WorkerFailed
+from proxserve.errors import Failure, WorkerFailed
 from proxserve.runtime import array_file, logs
 from proxserve.runtime.settings import Settings
 from proxserve.runtime.store import Store
@@ -22,10 +22,6 @@ from proxserve.schemas.validation import validate
 from proxserve.wire.decoding import Bytes, decode, inflate
 from proxserve.wire.encoding import encode
 from proxserve.wire.limits import Limits
-
-INLINE_BYTES = 64 * 1024
-_INLINE_ENTRIES = 2048
-_INLINE_OBJECTS = 12
 
 
 class _Stopwatch:
@@ -61,8 +57,8 @@ class Pipeline:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.store = Store(settings.store_dir, settings.store_bytes)
-        self._limits = Limits(settings.max_body_bytes, settings.max_entries, settings.max_depth)
-        self._load_ref: Callable[[str], Any] = self.store.get
+        self.limits = Limits(settings.max_body_bytes, settings.max_entries, settings.max_depth)
+        self.load_ref: Callable[[str], Any] = self.store.get
 
     def run(self, task: Task, take_body: Callable[[], Bytes], observer: Observer) -> Outcome:
         """Carry out a task. The body is taken, not passed, so that it is freed once decoded."""
@@ -88,9 +84,9 @@ class Pipeline:
 
     def _decode(self, task: Task, body: Bytes) -> Any:
         if task.gzipped:
-            body = inflate(body, self._limits)
+            body = inflate(body, self.limits)
         is_array = task.path == ARRAYS
-        return decode(body, task.body_type, self._limits, self._load_ref, root_is_array=is_array)
+        return decode(body, task.body_type, self.limits, self.load_ref, root_is_array=is_array)
 
     def _compute(
         self, task: Task, take_body: Callable[[], Bytes], observer: Observer, watch: _Stopwatch
@@ -98,7 +94,7 @@ class Pipeline:
         settings = self._settings
         with Run(
             deadline=task.received + settings.time_limit,
-            max_entries=self._limits.max_entries,
+            max_entries=self.limits.max_entries,
             max_batch=settings.max_batch,
             iteration_cap=settings.max_iterations,
             on_progress=observer.on_progress,
@@ -134,28 +130,3 @@ def _answer(task: Task, reply: Mapping[str, Any], watch: _Stopwatch) -> Outcome:
         outcome.unconverged = True
         outcome.out_of_time = "time_limit" in np.ravel(reply.get("stopped", "")).tolist()
     return outcome
-
-
-def _needs_worker(*_: object) -> NoReturn:
-    raise TooLarge("is work for a worker")
-
-
-def _require_light(request: Computation, deadline: float) -> None:
-    if not request.light:
-        _needs_worker()
-
-
-class InlinePipeline(Pipeline):
-    """Answers what is quick enough for the event loop."""
-
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
-        entries = min(_INLINE_ENTRIES, settings.max_entries)
-        self._limits = replace(self._limits, max_entries=entries, max_objects=_INLINE_OBJECTS)
-        self._load_ref = _needs_worker
-        self._observer = Observer(_require_light)
-
-    def attempt(self, task: Task, body: Bytes) -> Outcome | None:
-        """The outcome of a plain body within INLINE_BYTES, or None if it needs a worker."""
-        outcome = self.run(task, lambda: body, self._observer)
-        return None if outcome.code == TooLarge.code else outcome

@@ -35,7 +35,7 @@ class _Version(NamedTuple):
     modified_ns: int
 
 
-class _Mapped(NamedTuple):
+class Opened(NamedTuple):
     path: Path
     version: _Version
     array: Any
@@ -45,7 +45,7 @@ class Store:
     def __init__(self, folder: Path, capacity_bytes: int) -> None:
         self._folder = folder
         self._capacity = capacity_bytes
-        self._mapped: OrderedDict[str, _Mapped] = OrderedDict()
+        self._mapped: OrderedDict[str, Opened] = OrderedDict()
 
     def put(self, array: Any) -> str:
         """Store a canonical array, and give its ref."""
@@ -83,6 +83,19 @@ class Store:
         if len(self._mapped) > _MOST_MAPPED:
             self._mapped.popitem(last=False)
         return mapped.array
+
+    def copy(self, ref: str, known: Opened | None, most_bytes: int) -> Opened | None:
+        """The array read into memory, or `known` if that is current. None if large or damaged."""
+        path = known.path if known else self._path(ref)
+        version = _version(path)
+        if known is None or known.version != version:
+            content = path.read_bytes() if version.size <= most_bytes else None
+            if content is None or hashlib.sha256(content).hexdigest() != ref:
+                return None
+            known = Opened(path, version, array_file.mapped_array(content))
+            mark_stored(known.array, ref)
+        _record_use(path, version.modified_ns)
+        return known
 
     def delete(self, ref: str) -> None:
         self._mapped.pop(ref, None)
@@ -148,13 +161,17 @@ class Store:
                 path.unlink(missing_ok=True)
 
 
-def _current(path: Path, known: _Mapped | None, *, may_retry: bool = True) -> _Mapped:
+def _version(path: Path) -> _Version:
+    status = path.stat()
+    return _Version(status.st_ino, status.st_size, status.st_mtime_ns)
+
+
+def _current(path: Path, known: Opened | None, *, may_retry: bool = True) -> Opened:
     try:
-        status = path.stat()
-        version = _Version(status.st_ino, status.st_size, status.st_mtime_ns)
+        version = _version(path)
         if known and known.version == version:
             return known
-        return _Mapped(path, version, _open_checked(path))
+        return Opened(path, version, _open_checked(path))
     except OSError as error:
         # On NFS, another machine has replaced or removed the file. A new look-up tells which.
         if error.errno == errno.ESTALE and may_retry:

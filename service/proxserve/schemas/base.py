@@ -71,7 +71,7 @@ class Computation(Model):
 
     @property
     def light(self) -> bool:
-        """Whether, with small arrays, it is quick enough for the event loop."""
+        """Whether, with small arrays, it suits the event loop: it is quick, or keeps a budget."""
         return False
 
     @abstractmethod

@@ -12,6 +12,8 @@ class Limits:
     max_entries: int = sys.maxsize
     max_depth: int = 32
     max_objects: int = sys.maxsize
+    spare_stored_entries: int = 0
+    """Entries of stored arrays, which need no decoding, that `max_entries` does not count."""
 
     def too_deep(self, path: Path = ()) -> TooLarge:
         return over_limit("the body is nested too deeply", "max_depth", self.max_depth, *path)
@@ -24,6 +26,7 @@ class Tally:
     limits: Limits
     entries: int = 0
     objects: int = 0
+    spared: int = 0
 
     def add_entries(self, count: int, path: Path) -> None:
         self.entries += count
@@ -31,6 +34,11 @@ class Tally:
             count_text = f"{self.entries:,}" if self.entries < 10**18 else "over 10^18"
             size = f"brings the request to {count_text} entries"
             raise over_limit(size, "max_entries", self.limits.max_entries, *path)
+
+    def add_stored(self, count: int, path: Path) -> None:
+        spared = min(count, self.limits.spare_stored_entries - self.spared)
+        self.spared += spared
+        self.add_entries(count - spared, path)
 
     def add_object(self, path: Path) -> None:
         self.objects += 1

@@ -89,7 +89,7 @@ class TreeReader:
         except UnknownRef as failure:
             failure.path = (*path, "ref")
             raise
-        self._tally.add_entries(array.size, path)
+        self._tally.add_stored(array.size, path)
         return array
 
     def _list(self, node: Any, path: Path) -> Any:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Annotated, Any
 
+import numpy as np
+
 from proxserve.core.arrays import Array
 from proxserve.core.fields import NonNegative, param, published_as
 from proxserve.core.solvers.lasso.path import model_of
@@ -39,6 +41,12 @@ class LassoRequest(Regression):
     reply = LassoReply
 
     alpha: NonNegative = param("The strength of the penalty.", also="lambda lam penalty")
+
+    @property
+    def light(self) -> bool:
+        """Only the solver for one Gaussian response announces its long steps."""
+        is_one_response = isinstance(self.y, np.ndarray) and self.y.ndim < 2
+        return is_one_response and self.family == "gaussian" and self.groups is None
 
     def compute(self) -> Mapping[str, Any]:
         problem = self._problem()

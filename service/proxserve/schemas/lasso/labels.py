@@ -7,6 +7,7 @@ import numpy as np
 
 from proxserve.core.arrays import Indices, first_index
 from proxserve.core.fields import unboxed
+from proxserve.core.run import current_run
 from proxserve.errors import InvalidInput, kind_of, quoted
 
 Label = str | bool | int | float
@@ -36,6 +37,7 @@ def labels_in(value: Any, *, booleans: bool = False) -> Labels:
     if isinstance(value, np.ndarray):
         if not value.size or value.size != max(value.shape, default=1):
             raise InvalidInput(f"must be a list of labels, but has shape {list(value.shape)}")
+        current_run().require_entries(value.size, "the list of labels")  # too many to sort inline
         if value.dtype.kind in "iuf" and not np.isnan(value).any():
             numbers = np.unique(value := value.reshape(-1))
             return Labels(list(map(_plain, numbers.tolist())), numbers.searchsorted(value))

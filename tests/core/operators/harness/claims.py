@@ -1,5 +1,6 @@
 """That a function has each trait it claims, and keeps its form when the units change."""
 
+import contextlib
 from itertools import product
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from proxserve.core.arrays import per_point, rows
 from proxserve.core.function import Trait
 from proxserve.core.numerics.norms import distances, dots, norms
+from proxserve.core.run import OverBudget, Run
 from tests.core.operators.harness.subject import HUGE, Case, directions, noise
 
 
@@ -135,7 +137,12 @@ def takes_complex(subject):
 
 
 def light(subject):
-    assert subject.has(Trait.EXACT), "light work is exact"
+    if subject.has(Trait.EXACT):
+        return
+    with contextlib.suppress(OverBudget), Run() as run:
+        run.set_budget(0)
+        subject.function.prox(subject.general.v, subject.general.step)
+        raise AssertionError("light work is exact, or keeps to its budget")
 
 
 CLAIMS = {

@@ -16,6 +16,7 @@ from proxserve.core.solvers.lasso.penalty import L1, L2, LOWER, UPPER, Face, coo
 LARGEST_GRAM = 2048  # 32 MiB, and as much for its factor
 _LEAST_CAPACITY = 136  # room for the working set of a small problem
 _MOST_ROUNDS = 40  # it usually takes a few; past this, rounding has made it cycle
+_CUBED_COLUMNS_IN_A_SECOND = 1e10  # to factor them all, and give them all up
 _SWEEPS_IN_A_ROUND = 6  # a wrong sign costs the factor about as much as a sweep
 
 
@@ -70,6 +71,7 @@ def minimise_on_gram(
         if (done and seen <= target) or run.expired():
             break
         face, before = Face(penalty, values, correlations), values.copy()
+        run.expect(len(values) ** 3 / _CUBED_COLUMNS_IN_A_SECOND)
         factor.update(gram, penalty[L2], face.free)
         factor.descend(face, values)
         _update_correlations(gram, before, values, correlations)
@@ -104,6 +106,7 @@ class ActiveSet:
 
     def _cover(self, size: int) -> None:
         known = self.size
+        current_run().expect(self._columns.gram_cost(size - known) / 1e9)
         if size > len(self._gram):
             capacity = min(3 * size // 2, LARGEST_GRAM)
             gram = np.empty((capacity, capacity))

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from proxserve.core.arrays import Array, Indices, Mask
 from proxserve.core.numerics.kernels import BOOL, F8, I8, VOID, kernel, reads, writes
+from proxserve.core.run import current_run
 from proxserve.core.solvers.lasso.penalty import Face
 
 # Tikhonov damping, a thousand roundings of a Gram entry, so that dependent columns need no special
@@ -17,6 +18,7 @@ from proxserve.core.solvers.lasso.penalty import Face
 DAMPING = 2e-13
 _DEPENDENT = 1e-11  # QR's rank tolerance: a smaller pivot has fewer than five right digits
 _WORK_IN_A_CALL = 5e7  # tens of milliseconds, after which a kernel lets Python see the deadline
+_PASSES_TO_MAKE_DENSE = 8  # over sparse columns, before a QR
 _LARGEST_QR_ENTRIES, _LARGEST_QR_WORK = 2**22, 1e9  # 32 MiB, and under a second
 
 
@@ -117,8 +119,12 @@ def _descend(
 
 
 def affords_qr(height: int, width: int) -> bool:
-    """Whether `Factor.by_qr` is small, and quick enough to run without watching the deadline."""
+    """Whether `Factor.by_qr` is small, and quick enough to run without watching the deadline.
+
+    Ask before the columns are made dense: it also announces the step to the run.
+    """
     entries = (height + width) * width
+    current_run().expect(entries * max(width, _PASSES_TO_MAKE_DENSE) / _LARGEST_QR_WORK)
     return entries <= _LARGEST_QR_ENTRIES and entries * width <= _LARGEST_QR_WORK
 
 

@@ -141,6 +141,7 @@ class WorkingSet:
             self._spent_on_sweeps += passes * pass_cost
         elif wide:
             self.method = "dual_newton"
+            current_run().expect(self._exact_cost(height, wide) / 1e9)
             self._dual_serves = dual_newton(columns, penalty, values, residual, target)
         return affordable > expected or wide
 

@@ -1,0 +1,134 @@
+"""The pipeline on the event loop, which spares quick work the hop to a worker and back.
+
+Sizes bound the decoding, the validation and a closed form. A solve is bounded by a budget as well.
+Work that passes either is dropped, and starts again in a worker, so the answer is the same.
+"""
+
+import math
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from proxserve.core.function import REGISTRY
+from proxserve.core.run import OverBudget, current_run
+from proxserve.errors import TooLarge
+from proxserve.runtime.copies import Copies
+from proxserve.runtime.costs import Kind, kind_of
+from proxserve.runtime.pipeline import Observer, Pipeline
+from proxserve.runtime.settings import Settings
+from proxserve.runtime.tasks import Outcome, Task
+from proxserve.schemas.base import Computation
+from proxserve.schemas.lasso.fit import LassoRequest
+from proxserve.schemas.prox import EvaluateRequest
+from proxserve.schemas.validation import validate
+from proxserve.wire.media import NDJSON
+
+INLINE_BYTES = 64 * 1024
+INLINE_ROUTES = (EvaluateRequest.path, LassoRequest.path)
+"""Beside the operators' own."""
+
+_ENTRIES, _OBJECTS = 2048, 12
+# The lasso announces its long steps, so it may have what its validation passes in a millisecond.
+_LASSO_ENTRIES, _LASSO_STORED_ENTRIES = INLINE_BYTES // 8, 2**19
+# A probe on a new connection waits for three turns of the loop. Each may hold both of these.
+_BUDGET_SECONDS, _SECONDS_IN_A_TURN = 0.006, 0.004
+_SECONDS_LEFT_TO_WORKERS = 0.1  # so that in a flood they do nine tenths of the work
+_RAREST_TRY = 64  # long solves then lose a tenth of a millisecond each
+_KINDS_KEPT = 1024
+
+
+class Admission:
+    """Which solves the loop tries: none while they crowd it, and few of a kind that overruns."""
+
+    def __init__(self, at_next_turn: Callable[[Callable[[], None]], object]) -> None:
+        self._at_next_turn = at_next_turn
+        self._spent = 0.0
+        self._crowded_until = -math.inf
+        self._handed_over: OrderedDict[Kind, int] = OrderedDict()  # in a row
+
+    def admits(self, kind: Kind, now: float) -> bool:
+        if self._spent > _SECONDS_IN_A_TURN:
+            self._crowded_until = now + _SECONDS_LEFT_TO_WORKERS
+        if now < self._crowded_until:
+            return False
+        count = self._handed_over.get(kind, 0)
+        if count.bit_count() == 1 or count % _RAREST_TRY == 0:  # exponential back-off
+            return True
+        self._handed_over[kind] += 1
+        return False
+
+    def record(self, kind: Kind, seconds: float, *, answered: bool) -> None:
+        if not self._spent:
+            self._at_next_turn(self._start_turn)
+        self._spent += seconds
+        count = self._handed_over.pop(kind, 0)
+        if not answered:
+            self._handed_over[kind] = count + 1
+            if len(self._handed_over) > _KINDS_KEPT:
+                self._handed_over.popitem(last=False)
+
+    def _start_turn(self) -> None:
+        self._spent = 0.0
+
+
+def _no_stored_arrays(_: str) -> None:
+    raise OverBudget
+
+
+class Inline:
+    def __init__(self, settings: Settings, admission: Admission) -> None:
+        self._admission = admission
+        self._solving: Kind | None = None  # of the task in hand, once it is admitted as a solve
+        self._operators = operators = Pipeline(settings)
+        self._lasso = lasso = Pipeline(settings)
+        limits = replace(lasso.limits, max_objects=_OBJECTS)
+        operators.limits = replace(limits, max_entries=min(_ENTRIES, settings.max_entries))
+        operators.load_ref = _no_stored_arrays
+        entries = min(_LASSO_ENTRIES, settings.max_entries)
+        stored = min(_LASSO_STORED_ENTRIES, settings.max_entries - entries)
+        lasso.limits = replace(limits, max_entries=entries, spare_stored_entries=stored)
+        lasso.load_ref = Copies(lasso.store).get
+        _warm_up()
+
+    def attempt(self, task: Task, body: bytes) -> Outcome | None:
+        """The outcome of a plain body within INLINE_BYTES, or None if it needs a worker."""
+        self._solving, pipeline = None, self._operators
+        try:
+            if task.path == LassoRequest.path:
+                self._admit_solve(task, body)
+                pipeline = self._lasso
+            found = pipeline.run(task, lambda: body, Observer(partial(self._start, task, body)))
+            outcome = None if found.code == TooLarge.code else found
+        except OverBudget:
+            outcome = None
+        if self._solving is not None:
+            now = time.monotonic()
+            self._admission.record(self._solving, now - task.received, answered=bool(outcome))
+            task.received = now  # a try must not use up any of the caller's time limit
+        return outcome
+
+    def _admit_solve(self, task: Task, body: bytes) -> None:
+        kind = kind_of(task, [body], len(body))
+        # Only a worker can send lines of progress.
+        if task.reply_type == NDJSON or not self._admission.admits(kind, task.received):
+            raise OverBudget
+        self._solving = kind
+
+    def _start(self, task: Task, body: bytes, request: Computation, _deadline: float) -> None:
+        if not request.light:
+            raise OverBudget
+        if request.iterates:
+            if self._solving is None:
+                self._admit_solve(task, body)
+            current_run().set_budget(_BUDGET_SECONDS)
+
+
+def _warm_up() -> None:
+    """A solver's first call builds its models and imports modules, which no budget could stop."""
+    with np.errstate(all="ignore"):
+        validate(LassoRequest.path, LassoRequest.example).compute()
+        validate("/project/polyhedron", REGISTRY["polyhedron"].example).compute()

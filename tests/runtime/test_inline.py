@@ -1,0 +1,222 @@
+import itertools
+import json
+import os
+import threading
+import time
+
+import numpy as np
+import pytest
+
+from benchmarks.service import wait_for
+from proxserve.core import run
+from proxserve.core.solvers.lasso.dense import DenseColumns
+from proxserve.runtime import copies, inline, store
+from proxserve.runtime.inline import Admission, Inline
+from proxserve.runtime.pipeline import Observer, Pipeline
+from proxserve.runtime.settings import Settings
+from proxserve.runtime.store import Store
+from proxserve.runtime.tasks import Task
+from proxserve.schemas.prox import ProxRequest
+from proxserve.wire.media import JSON, NDJSON
+
+SPARSE_ROW = {"format": "coo", "shape": [1, 10**6], "data": [], "row": [], "col": []}
+# Its columns are orthogonal, so each coefficient is 2 and 1, less the penalty's 2 alpha.
+LASSO = {"X": [[1, 0], [-1, 0], [0, 1], [0, -1]], "y": [2, -2, 1, -1], "alpha": 0.1}
+FIT = "/solve/lasso"
+
+
+class Everything:
+    """An admission that lets every solve try."""
+
+    def admits(self, kind, now):
+        return True
+
+    def record(self, kind, seconds, *, answered):
+        pass
+
+
+def task_for(path, reply_type=JSON):
+    return Task("POST", path, JSON, False, reply_type, "id", time.monotonic())
+
+
+def attempt(path, request, loop=None, reply_type=JSON):
+    loop = loop or Inline(Settings(), Everything())
+    return loop.attempt(task_for(path, reply_type), json.dumps(request).encode())
+
+
+def reply_of(outcome):
+    return json.loads(outcome.body) | {"timings": None}
+
+
+def wide_lasso(height, width, **more):
+    rng = np.random.default_rng(0)
+    return {"X": rng.normal(size=(height, width)), "y": rng.normal(size=height).tolist(), **more}
+
+
+@pytest.fixture(autouse=True)
+def still_clock(monkeypatch):
+    """Work takes no processor time, so that no test depends on the machine's speed."""
+    monkeypatch.setattr(run.time, "thread_time", lambda: 0.0)
+
+
+@pytest.fixture
+def stored(tmp_path, monkeypatch):
+    """A loop, and its store as another process sees it."""
+    monkeypatch.setattr(copies, "_PATIENCE_SECONDS", 30)
+    return Inline(Settings(store_dir=tmp_path), Everything()), Store(tmp_path, 2**30)
+
+
+def test_small_closed_form_work_and_its_errors_are_answered_inline():
+    assert json.loads(attempt("/prox/l1", {"v": [3]}).body)["x"] == [2]
+    assert attempt("/prox/l1", {"v": [3], "step": 0}).status == 422
+
+
+@pytest.mark.parametrize(
+    ("path", "request_"),
+    [
+        ("/prox/l1", {"v": [0] * 5000}),
+        ("/prox/l1", {"v": SPARSE_ROW}),
+        ("/prox/l1", {"v": {"ref": "0" * 64}}),
+        ("/prox/minimum", {"v": [1], "functions": [{"operator": "l1"}] * 50}),
+        ("/prox/sum", {"v": [1], "terms": [{"function": {"operator": "l1"}}]}),
+        (FIT, LASSO | {"y": [0, 1, 1, 0], "family": "binomial"}),
+        (FIT, LASSO | {"groups": [0, 0]}),
+        (FIT, LASSO | {"y": LASSO["X"]}),
+        (FIT, LASSO | {"X": [[0] * 3000] * 4}),
+        (FIT, LASSO | {"X": {"ref": "0" * 64}}),
+        (FIT, LASSO | {"X": {"ref": "../" * 9}}),
+    ],
+)
+def test_all_else_is_left_to_a_worker(path, request_):
+    assert attempt(path, request_) is None
+
+
+def test_a_crash_is_a_problem_and_its_message_stays_out_of_the_reply_and_log(monkeypatch, capfd):
+    def crash(self):
+        raise RuntimeError(str(self.v))
+
+    monkeypatch.setattr(ProxRequest, "compute", crash)
+    outcome = attempt("/prox/l1", {"v": [314159]})
+    logged = capfd.readouterr().err
+    assert (outcome.status, outcome.code) == (500, "worker_failed")
+    assert json.loads(logged)["exception"] == "RuntimeError"
+    assert "314159" not in logged + outcome.body.decode()
+
+
+def test_a_small_lasso_is_answered_inline_unless_it_asks_for_progress():
+    np.testing.assert_allclose(reply_of(attempt(FIT, LASSO))["coef"], [1.8, 0.8])
+    assert attempt(FIT, LASSO, reply_type=NDJSON) is None
+
+
+def test_wherever_the_budget_ends_the_answer_is_a_workers_or_none(monkeypatch):
+    request = wide_lasso(20, 150, alpha=1e-3, penalty_weight=[0] + [1] * 149)
+    body = json.dumps(request, default=np.ndarray.tolist).encode()
+    expected = Pipeline(Settings()).run(task_for(FIT), lambda: body, Observer(lambda *_: None))
+    loop = Inline(Settings(), Everything())
+    for questions in itertools.count(1):
+        clock = itertools.chain([0.0] * questions, itertools.repeat(1.0))
+        monkeypatch.setattr(run.time, "thread_time", clock.__next__)
+        if outcome := loop.attempt(task_for(FIT), body):
+            break
+    assert questions > 10
+    assert reply_of(outcome) == reply_of(expected)
+    assert reply_of(outcome)["converged"]
+
+
+def test_a_try_uses_none_of_the_time_limit(monkeypatch):
+    monkeypatch.setattr(inline, "_BUDGET_SECONDS", 0)
+    loop, task = Inline(Settings(), Everything()), task_for(FIT)
+    before = time.monotonic()
+    assert loop.attempt(task, json.dumps(LASSO).encode()) is None
+    assert task.received >= before
+
+
+def test_a_long_step_is_not_begun(stored, monkeypatch):
+    loop, folder = stored
+    request = wide_lasso(500, 1000, alpha=1e-4, warm_start=[1e-9] * 1000)
+    request["X"] = {"ref": folder.put(request["X"])}
+    sizes, gram = [0], DenseColumns.gram
+
+    def noted(self, start):
+        sizes.append(len(rows := gram(self, start)))
+        return rows
+
+    monkeypatch.setattr(DenseColumns, "gram", noted)
+    assert attempt(FIT, request, loop) is None
+    assert max(sizes) < 500
+
+
+def test_each_use_of_a_stored_array_checks_the_file_and_is_recorded(stored, tmp_path):
+    loop, folder = stored
+    ref = folder.put(np.array(LASSO["X"], float))
+    request, file = LASSO | {"X": {"ref": ref}}, tmp_path / ref
+    np.testing.assert_allclose(reply_of(attempt(FIT, request, loop))["coef"], [1.8, 0.8])
+    os.utime(file, ns=(0, file.stat().st_mtime_ns))
+    assert attempt(FIT, request, loop)
+    assert file.stat().st_atime > 0
+    folder.delete(ref)
+    assert attempt(FIT, request, loop) is None
+    folder.put(np.array(LASSO["X"], float))
+    assert attempt(FIT, request, loop)
+    file.write_bytes(file.read_bytes() + b"damage")
+    assert attempt(FIT, request, loop) is None
+
+
+def test_stored_arrays_count_towards_the_limit_on_entries(stored, tmp_path):
+    request = wide_lasso(10, 1000, alpha=0.5)
+    request["X"] = {"ref": stored[1].put(request["X"])}
+    assert attempt(FIT, request, stored[0])
+    strict = Inline(Settings(store_dir=tmp_path, max_entries=10_005), Everything())
+    assert attempt(FIT, request, strict) is None
+
+
+def test_a_store_that_hangs_holds_up_no_request_and_serves_again(stored, monkeypatch):
+    loop, folder = stored
+    first, second = (
+        LASSO | {"X": {"ref": folder.put(scale * np.array(LASSO["X"]))}} for scale in (2.0, 1.0)
+    )
+    mended = threading.Event()
+    monkeypatch.setattr(copies, "_PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(store, "_record_use", lambda *_: mended.wait(30))
+    assert [attempt(FIT, first, loop) for _ in range(3)] == [None] * 3
+    assert attempt(FIT, LASSO, loop)
+    mended.set()
+    reply = reply_of(wait_for(lambda: attempt(FIT, second, loop)))
+    np.testing.assert_allclose(reply["coef"], [1.8, 0.8])  # and not the late answer's
+
+
+def test_the_copies_are_bounded(stored, monkeypatch):
+    monkeypatch.setattr(copies, "_LARGEST_BYTES", 10_000)
+    monkeypatch.setattr(copies, "_MOST_BYTES", 20_000)
+    folder = stored[1]
+    held = copies.Copies(folder)
+    refs = [folder.put(np.full(1000, float(number))) for number in range(3)]
+    arrays = [held.get(ref) for ref in refs]
+    assert held.get(refs[2]) is arrays[2]
+    assert held.get(refs[0]) is not arrays[0]
+    with pytest.raises(run.OverBudget):
+        held.get(folder.put(np.zeros(2000)))
+
+
+def test_solves_that_crowd_one_turn_are_left_to_workers_for_a_while():
+    turns = []
+    admission = Admission(turns.append)
+    for now in range(3):  # one caller
+        assert admission.admits("kind", now)
+        admission.record("kind", 0.005, answered=True)
+        turns.pop()()
+    admission.record("kind", 0.005, answered=True)
+    assert not admission.admits("other", 10.0)
+    turns.pop()()
+    assert not admission.admits("other", 10.05)
+    assert admission.admits("other", 10.2)
+
+
+def test_a_kind_that_overruns_is_tried_ever_more_rarely_until_it_fits():
+    admission, tried = Admission(lambda _: None), []
+    for count in range(200):
+        if admission.admits("long", 0):
+            tried.append(count)
+            admission.record("long", 0, answered=count == 192)
+    assert tried == [0, 1, 2, 4, 8, 16, 32, 64, 128, 192, 193, 194, 195, 197]
+    assert admission.admits("other", 0)
