@@ -15,6 +15,7 @@ __all__ = [
     "InvalidInputError",
     "LassoPathResult",
     "LassoResult",
+    "LocalClient",
     "NoMinimizerError",
     "Operator",
     "OverloadedError",
@@ -58,11 +59,13 @@ if TYPE_CHECKING:
         SolveResult,
         StoredArray,
     )
+    from proxserve.local import LocalClient
 else:
     # The client loads on first use, so that the server and its workers never import httpx.
     def __getattr__(name: str) -> object:
-        for home in ("errors", "results", "clients") if name in __all__ else ():
-            module = importlib.import_module(f"proxserve.client.{home}")
+        homes = ("client.errors", "client.results", "client.clients", "local")
+        for home in homes if name in __all__ else ():
+            module = importlib.import_module(f"proxserve.{home}")
             if hasattr(module, name):
                 return getattr(module, name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

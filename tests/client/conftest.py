@@ -1,9 +1,10 @@
 import asyncio
 import inspect
+from contextlib import closing
 
 import pytest
 
-from proxserve import AsyncClient, Client
+from proxserve import AsyncClient, Client, LocalClient
 
 
 class Awaited:
@@ -38,10 +39,28 @@ def connect(request):
 
 @pytest.fixture
 def either(connect, server):
+    """A client of the server, of each kind."""
     return connect(server.url)
 
 
 @pytest.fixture(scope="session")
-def client(server):
+def remote(server):
     with Client(server.url, trust_env=False) as client:
         yield client
+
+
+@pytest.fixture(params=["remote", "local"])
+def client(request):
+    """A client that blocks, with a server and without."""
+    return LocalClient() if request.param == "local" else request.getfixturevalue("remote")
+
+
+@pytest.fixture(params=["sync", "async", "local"])
+def every(request):
+    """Each of the three clients."""
+    if request.param == "async":
+        url = request.getfixturevalue("server").url
+        with closing(Awaited(url, trust_env=False, verify=False)) as client:
+            yield client
+    else:
+        yield LocalClient() if request.param == "local" else request.getfixturevalue("remote")

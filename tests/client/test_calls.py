@@ -1,4 +1,4 @@
-"""Each method against a real server."""
+"""Each method, against a real server and in this process."""
 
 import asyncio
 import inspect
@@ -34,8 +34,8 @@ def endless_problem():
 
 
 @both_encodings
-def test_prox(either, progress):
-    result = either.prox("l1", [[3, -0.2]], step=0.5, direction=[[7, 7]], progress=progress)
+def test_prox(every, progress):
+    result = every.prox("l1", [[3, -0.2]], step=0.5, direction=[[7, 7]], progress=progress)
     assert isinstance(result, proxserve.ProxResult)
     assert_array(result.x, [[2.5, 0]])
     assert_array(result.derivative, [[7, 0]])
@@ -64,22 +64,22 @@ def test_infinity_comes_back_as_a_number(client, progress):
     assert client.prox("exp", 1e300, step=1e-300, progress=progress).envelope == np.inf
 
 
-def test_evaluate(either):
-    assert either.evaluate({"operator": "l1", "weight": 0.5}, [3, -4]).value == 3.5
-    values = either.evaluate({"operator": "nonnegative"}, [[1], [-1]], batch=True).value
+def test_evaluate(every):
+    assert every.evaluate({"operator": "l1", "weight": 0.5}, [3, -4]).value == 3.5
+    values = every.evaluate({"operator": "nonnegative"}, [[1], [-1]], batch=True).value
     assert_array(values, [0, np.inf])
 
 
 @both_encodings
-def test_polyhedron_and_its_warm_start(either, progress):
+def test_polyhedron_and_its_warm_start(every, progress):
     polyhedron = {"C": [[1, 1]], "d": [2], "progress": progress}
-    result = either.project("polyhedron", [2, 2], **polyhedron)
+    result = every.project("polyhedron", [2, 2], **polyhedron)
     assert_array(result.x, [1, 1])
     assert_array(result.multipliers.inequality, [1])
     assert_array(result.multipliers.equality, [])
     assert result.distance == pytest.approx(np.sqrt(2))
     assert result.residuals["entrywise"] <= 1e-15
-    again = either.project("polyhedron", [3, 3], warm_start=result.multipliers, **polyhedron)
+    again = every.project("polyhedron", [3, 3], warm_start=result.multipliers, **polyhedron)
     assert_array(again.multipliers.inequality, [2])
 
 
@@ -94,15 +94,15 @@ def test_a_batch_that_iterates(client, progress):
 
 
 @both_encodings
-def test_lasso_and_its_path(either, progress):
-    fit = either.lasso(X, Y, alpha=0.5, progress=progress)
+def test_lasso_and_its_path(every, progress):
+    fit = every.lasso(X, Y, alpha=0.5, progress=progress)
     assert_array(fit.coef, [1.5, 0.5])
     assert (fit.intercept, fit.alpha_max) == pytest.approx((2, 2))
     labels = np.array(["a", "b", "b", "a"])
-    path = either.lasso_path(X, Y, alphas=[1.5, 0.5], cv=labels, progress=progress)
+    path = every.lasso_path(X, Y, alphas=[1.5, 0.5], cv=labels, progress=progress)
     assert_array(path.coefs, [[0.5, 0], [1.5, 0.5]])
     assert path.cv.mean_error.shape == (2,)
-    assert either.lasso_path(X, Y, n_alphas=2, progress=progress).cv is None
+    assert every.lasso_path(X, Y, n_alphas=2, progress=progress).cv is None
 
 
 @both_encodings
@@ -119,20 +119,20 @@ def test_solve_with_stored_arrays_in_its_terms(client, progress, rows):
     assert_array(client.solve(terms, x0=result.x, multipliers=result.multipliers).x, [1.5, 0.5])
 
 
-def test_operators(either):
-    entry = next(entry for entry in either.operators() if entry.name == "simplex")
+def test_operators(every):
+    entry = next(entry for entry in every.operators() if entry.name == "simplex")
     assert (entry.kind, entry.convex) == ("set", True)
-    assert either.project(entry.name, **entry.example).x.min() >= 0
+    assert every.project(entry.name, **entry.example).x.min() >= 0
 
 
-def test_errors_are_typed_and_survive_pickling(either):
+def test_errors_are_typed_and_survive_pickling(every):
     with pytest.raises(proxserve.InvalidInputError, match="/step: must be above 0") as raised:
-        either.prox("l1", [1], step=0)
+        every.prox("l1", [1], step=0)
     error = pickle.loads(pickle.dumps(raised.value))
     assert (error.code, error.status, error.errors[0]["pointer"]) == ("invalid_input", 422, "/step")
-    assert error.request_id
+    assert bool(error.request_id) != isinstance(every, proxserve.LocalClient)
     with pytest.raises(proxserve.UnknownOperatorError, match="did you mean simplex"):
-        either.project("simplx", [1])
+        every.project("simplx", [1])
 
 
 @both_encodings
@@ -183,16 +183,16 @@ def test_a_listener_that_raises_stops_the_work(either, server):
     assert wait_for(lambda: server.metric(hang_ups) > before, 10)
 
 
-def test_evicted_arrays_are_stored_again_as_they_were(either):
+def test_evicted_arrays_are_stored_again_as_they_were(every):
     center, radius = np.array([1.0, 1.0]), np.array(0.5)
-    stored = {"lower": either.store(center - radius), "upper": either.store(center)}
-    point = either.store([0, 5])
+    stored = {"lower": every.store(center - radius), "upper": every.store(center)}
+    point = every.store([0, 5])
     assert (point.shape, point.dtype) == ((2,), "float64")
     center[:] = 9
     for array in (*stored.values(), point):
-        either.delete(array)
+        every.delete(array)
     nested = {"operator": "box", **stored}
-    assert_array_equal(either.prox("add_linear", point, function=nested, a=0).x, [0.5, 1])
+    assert_array_equal(every.prox("add_linear", point, function=nested, a=0).x, [0.5, 1])
 
 
 def test_a_bare_ref_cannot_be_stored_again(client):

@@ -15,7 +15,7 @@ def test_the_client_loads_nothing_of_the_server():
     loaded = modules_after("from proxserve import *")
     assert not loaded & {"fastapi", "starlette", "numba", "pydantic", "tqdm"}
     own = {name.split(".")[1] for name in loaded if name.startswith("proxserve.")}
-    assert own == {"client", "wire", "errors"}
+    assert own == {"client", "local", "wire", "errors"}
 
 
 def test_the_package_alone_loads_no_client():

@@ -33,11 +33,11 @@ def test_a_complex_image_is_found_from_its_spectrum(client, progress, start):
     assert (result.diagnosis, result.ray) == (None, None)
 
 
-def test_complex_matrices_of_every_kind(either, progress):
+def test_complex_matrices_of_every_kind(every, progress):
     A, b = Z.T, np.array([1, 2j, -1])
-    for matrix in (A, A.tolist(), sparse.csr_array(A), either.store(A)):
+    for matrix in (A, A.tolist(), sparse.csr_array(A), every.store(A)):
         terms = [{"function": SQUARE, "matrix": matrix, "offset": (-b).tolist()}]
-        result = either.solve(terms, complex=True, progress=progress)
+        result = every.solve(terms, complex=True, progress=progress)
         assert_allclose(result.x, np.linalg.lstsq(A, b)[0], atol=1e-6)
 
 

@@ -6,10 +6,10 @@ from proxserve import RequestWarning
 
 
 @pytest.mark.parametrize("progress", [False, lambda figures: None], ids=["packed", "streamed"])
-def test_each_warning_of_a_reply_is_a_python_warning(either, progress):
+def test_each_warning_of_a_reply_is_a_python_warning(every, progress):
     functions = [{"operator": "hinge", "labels": [0, 1]}, {"operator": "group_l2", "groups": 2}]
     with pytest.warns(RequestWarning) as caught:
-        result = either.prox(
+        result = every.prox(
             "separable_sum", [0, 0, 0, 2], functions=functions, sizes=[2, 2], progress=progress
         )
     assert result.x.tolist() == [0, 1, 0, 1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -20,11 +21,16 @@ _REAL_TYPES = (Real, Decimal, np.bool_)
 
 
 class Body:
-    """An encoded request, and the stored arrays that it names by their JSON pointers."""
+    """A request in plain types, and the stored arrays that it names by their JSON pointers."""
 
     def __init__(self, value: Any) -> None:
         self.stored: dict[str, StoredArray] = {}
-        self.content: bytes = msgpack.packb(self._plain(value, ()), default=packed_fields)
+        self.tree = self._plain(value, ())  # it may share the caller's arrays
+
+    @cached_property
+    def content(self) -> bytes:
+        packed: bytes = msgpack.packb(self.tree, default=packed_fields)
+        return packed
 
     def _plain(self, value: Any, path: Path) -> Any:
         """The value in the types that MessagePack has, and dense arrays that can be packed."""

@@ -50,13 +50,16 @@ class Attempt:
     Leaving the block settles `reply` or `error`.
     """
 
-    def __init__(self, request: dict[str, Any], pause: float, listener: Listener | None) -> None:
+    def __init__(
+        self, request: dict[str, Any], pause: float, listener: Listener | None, via: str
+    ) -> None:
         self.request = request
         self.pause = pause
         self.response: httpx.Response | None = None
         self.reply: dict[str, Any] = {}
         self.error: ProxserveError | None = None
         self._listener = listener
+        self._via = via
         self._unread = bytearray()
 
     def __enter__(self) -> Self:
@@ -64,7 +67,7 @@ class Attempt:
 
     def __exit__(self, _: object, raised: BaseException | None, __: object) -> bool:
         if isinstance(raised, httpx.RequestError):
-            self.error = _transport_error(raised)
+            self.error = _transport_error(raised, self._via)
         elif raised is None:
             self._settle()
         return self.error is not None
@@ -76,7 +79,8 @@ class Attempt:
         # The server writes this key first, which spares parsing a large reply twice.
         while self._unread.startswith(b'{"progress"') and (end := self._unread.find(b"\n") + 1):
             assert self.response is not None
-            figures = replies.with_arrays(replies.parsed(self.response, self._unread[:end]))
+            line = replies.parsed(self.response, self._unread[:end], self._via)
+            figures = replies.with_arrays(line)
             del self._unread[:end], figures["progress"]
             self._listener(figures)
 
@@ -87,11 +91,11 @@ class Attempt:
     def _settle(self) -> None:
         assert self.response is not None
         if self._is_stream and not self._unread.endswith(b"\n"):
-            cause = "the stream ended before its reply"
+            cause = f"the stream{self._via} ended before its reply"
             self.error = error_of({"code": "connection_failed", "detail": cause})
             return
         try:
-            self.reply = replies.parsed(self.response, self._unread)
+            self.reply = replies.parsed(self.response, self._unread, self._via)
         except ProxserveError as error:
             self.error = error
 
@@ -106,13 +110,14 @@ class Attempt:
             return 0
 
 
-def _transport_error(cause: httpx.RequestError) -> ProxserveError:
+def _transport_error(cause: httpx.RequestError, via: str) -> ProxserveError:
     # Work that is still running after the timeout would only be done again.
     if isinstance(cause, httpx.ReadTimeout | httpx.WriteTimeout):
         code, detail = "timeout", "the server was silent for the client's whole timeout"
     else:
         code, detail = "connection_failed", str(cause) or type(cause).__name__
-    error = error_of({"code": code, "detail": f"{cause.request.url.netloc.decode()}: {detail}"})
+    where = cause.request.url.netloc.decode() + via
+    error = error_of({"code": code, "detail": f"{where}: {detail}"})
     error.__cause__ = cause
     return error
 
@@ -122,9 +127,11 @@ class Plan(Generic[Result]):
 
     result: Result
 
-    def __init__(self, call: Call[Result], patience: Patience) -> None:
+    def __init__(self, call: Call[Result], patience: Patience, via: str) -> None:
+        """`via` names the proxy, if there is one, in errors that are not the server's own."""
         self._call = call
         self._patience = patience
+        self._via = via
 
     def attempts(self) -> Generator[Attempt, None, None]:
         call = self._call
@@ -162,7 +169,7 @@ class Plan(Generic[Result]):
         }
         pause, back_off = 0.0, _FIRST_PAUSE_SECONDS
         for retries_left in count(self._patience.retries, -1):
-            attempt = Attempt(request, pause, listener)
+            attempt = Attempt(request, pause, listener, self._via)
             yield attempt
             if attempt.error is None:
                 break

@@ -1,4 +1,4 @@
-"""The methods of both clients. Each describes a call, and leaves sending it to the client."""
+"""The methods of every client. Each describes a call, and leaves carrying it out to the client."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence

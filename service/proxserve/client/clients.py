@@ -1,26 +1,23 @@
-"""The two clients. They differ only in how they wait."""
+"""The two clients of a server. They differ only in how they wait."""
 
 import asyncio
+import copy
 import functools
-import inspect
 import time
-import warnings
-from collections.abc import Callable, Coroutine, Mapping
+import weakref
+from collections.abc import Callable, Coroutine
 from contextlib import closing
-from typing import Any, Concatenate, Generic, ParamSpec, Self, get_args
+from typing import Any, Concatenate, Generic, Self
 
 import httpx
-import numpy as np
 
 from proxserve import __version__
-from proxserve.client import calls
+from proxserve.client import calls, proxies
 from proxserve.client.attempts import Patience, Plan
+from proxserve.client.blocking import Blocking
 from proxserve.client.calls import Call, Result
-from proxserve.client.errors import ConvergenceWarning, RequestWarning
 from proxserve.client.forks import Http, PerProcess, keep_from_children
-from proxserve.client.results import Record
-
-Arguments = ParamSpec("Arguments")
+from proxserve.client.methods import Arguments, document, heeded
 
 
 class _Connection(Generic[Http]):
@@ -49,9 +46,32 @@ class _Connection(Generic[Http]):
         headers.update(httpx_options.pop("headers", None))
         if api_key:
             headers["Authorization"] = f"Bearer {_checked_key(api_key)}"
-        make = functools.partial(self._http_type, base_url=url, headers=headers, **httpx_options)
+        self._settings = url, Patience(timeout, retries), {"headers": headers, **httpx_options}
+        self._connect()
+        self._http()  # so that httpx judges its options here
+
+    def _connect(self) -> None:
+        url, self._patience, options = self._settings
+        self._proxy = proxies.chosen(httpx.URL(url), options)
+        make = functools.partial(proxies.connected, self._http_type, url, self._proxy, options)
         self._http: PerProcess[Http] = PerProcess(make)
-        self._patience = Patience(timeout, retries)
+
+    def _plan(self, call: Call[Result]) -> Plan[Result]:
+        proxy = self._proxy and proxies.without_secrets(self._proxy)
+        return Plan(call, self._patience, f" through the proxy {proxy}" if proxy else "")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({proxies.without_secrets(self._settings[0])!r})"
+
+    def __getstate__(self) -> tuple[str, Patience, dict[str, Any]]:
+        return self._settings
+
+    def __setstate__(self, settings: tuple[str, Patience, dict[str, Any]]) -> None:
+        self._settings = settings
+        self._connect()
+
+    def __deepcopy__(self, _: object) -> Self:
+        return copy.copy(self)  # the settings never change, and an SSL context cannot be copied
 
 
 def _checked_key(key: str) -> str:
@@ -62,38 +82,31 @@ def _checked_key(key: str) -> str:
     return key
 
 
-def _heeded(result: Result) -> Result:
-    """Pass on the reply's warnings, and one if it has not converged, at the caller's line."""
-    fields: Mapping[str, Any] = result if isinstance(result, Record) else {}
-    for slip in fields.get("warnings", ()):
-        warnings.warn(RequestWarning(slip.code, slip.pointer, slip.detail), stacklevel=3)
-    converged = np.asarray(fields.get("converged", True))
-    if not converged.all():
-        reasons = ", ".join(sorted(set(np.ravel(fields.get("stopped", ()))) - {"converged"}))
-        some = f"{np.sum(~converged)} of {converged.size} points" if converged.ndim else ""
-        message = f"{some or 'the answer'} did not meet tol (stopped: {reasons})"
-        if diagnosis := fields.get("diagnosis"):
-            message += f": the problem is {diagnosis}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return result
-
-
-def _document(method: Any, describe: Callable[..., Any]) -> None:
-    """Give a method the name, the docstring and the parameters that `help` should show."""
-    functools.update_wrapper(method, describe, assigned=("__name__", "__qualname__", "__doc__"))
-    signature = inspect.signature(describe)
-    first = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
-    (result,) = get_args(signature.return_annotation)
-    method.__signature__ = inspect.Signature(
-        [first, *signature.parameters.values()], return_annotation=result
-    )
-
-
-def _blocking(
+def _awaitable(
     describe: Callable[Arguments, Call[Result]],
-) -> Callable[Concatenate["Client", Arguments], Result]:
-    def method(self: "Client", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        plan = Plan(describe(*args, **kwargs), self._patience)
+) -> Callable[Concatenate["AsyncClient", Arguments], Coroutine[Any, Any, Result]]:
+    async def method(
+        self: "AsyncClient", /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result:
+        return heeded(await self._carry_out(describe(*args, **kwargs)))
+
+    document(method, describe)
+    return method
+
+
+class Client(_Connection[httpx.Client], Blocking):
+    """A connection to a server. Threads may share it, and processes inherit or unpickle it."""
+
+    _http_type = httpx.Client
+
+    def __setstate__(self, settings: tuple[str, Patience, dict[str, Any]]) -> None:
+        super().__setstate__(settings)
+        # Nobody closes the copies that scikit-learn makes. A transport may be the original's too.
+        if settings[2].keys().isdisjoint(("transport", "mounts")):
+            weakref.finalize(self, _close, self._http)
+
+    def _carry_out(self, call: Call[Result]) -> Result:
+        plan = self._plan(call)
         with closing(plan.attempts()) as attempts:
             for attempt in attempts:
                 if attempt.pause:
@@ -102,57 +115,15 @@ def _blocking(
                     keep_from_children(attempt.response)
                     for chunk in attempt.response.iter_bytes():
                         attempt.receive(chunk)
-        return _heeded(plan.result)
-
-    _document(method, describe)
-    return method
-
-
-def _awaitable(
-    describe: Callable[Arguments, Call[Result]],
-) -> Callable[Concatenate["AsyncClient", Arguments], Coroutine[Any, Any, Result]]:
-    async def method(
-        self: "AsyncClient", /, *args: Arguments.args, **kwargs: Arguments.kwargs
-    ) -> Result:
-        plan = Plan(describe(*args, **kwargs), self._patience)
-        with closing(plan.attempts()) as attempts:
-            for attempt in attempts:
-                if attempt.pause:
-                    await asyncio.sleep(attempt.pause)
-                with attempt:
-                    async with self._http().stream(**attempt.request) as attempt.response:
-                        keep_from_children(attempt.response)
-                        async for chunk in attempt.response.aiter_bytes():
-                            attempt.receive(chunk)
-        return _heeded(plan.result)
-
-    _document(method, describe)
-    return method
-
-
-class Client(_Connection[httpx.Client]):
-    """A connection to a server. Threads may share it, and forked processes may inherit it."""
-
-    _http_type = httpx.Client
-
-    prox = _blocking(calls.prox)
-    project = _blocking(calls.project)
-    evaluate = _blocking(calls.evaluate)
-    lasso = _blocking(calls.lasso)
-    lasso_path = _blocking(calls.lasso_path)
-    solve = _blocking(calls.solve)
-    store = _blocking(calls.store)
-    delete = _blocking(calls.delete)
-    operators = _blocking(calls.operators)
+        return plan.result
 
     def close(self) -> None:
         self._http().close()
 
-    def __enter__(self) -> Self:
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+def _close(http: PerProcess[httpx.Client]) -> None:
+    if http.is_made:
+        http().close()
 
 
 class AsyncClient(_Connection[httpx.AsyncClient]):
@@ -169,6 +140,19 @@ class AsyncClient(_Connection[httpx.AsyncClient]):
     store = _awaitable(calls.store)
     delete = _awaitable(calls.delete)
     operators = _awaitable(calls.operators)
+
+    async def _carry_out(self, call: Call[Result]) -> Result:
+        plan = self._plan(call)
+        with closing(plan.attempts()) as attempts:
+            for attempt in attempts:
+                if attempt.pause:
+                    await asyncio.sleep(attempt.pause)
+                with attempt:
+                    async with self._http().stream(**attempt.request) as attempt.response:
+                        keep_from_children(attempt.response)
+                        async for chunk in attempt.response.aiter_bytes():
+                            attempt.receive(chunk)
+        return plan.result
 
     async def aclose(self) -> None:
         await self._http().aclose()

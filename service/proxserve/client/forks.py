@@ -19,7 +19,11 @@ class PerProcess(Generic[Http]):
 
     def __init__(self, make: Callable[[], Http]) -> None:
         self._make: Callable[[], Http] = make
-        self._clients: dict[int, Http] = {os.getpid(): make()}
+        self._clients: dict[int, Http] = {}
+
+    @property
+    def is_made(self) -> bool:
+        return os.getpid() in self._clients
 
     def __call__(self) -> Http:
         pid = os.getpid()

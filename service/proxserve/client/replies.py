@@ -39,7 +39,7 @@ def media_type(response: httpx.Response) -> str:
     return content_type.partition(";")[0].strip().lower()
 
 
-def parsed(response: httpx.Response, body: bytes | bytearray) -> dict[str, Any]:
+def parsed(response: httpx.Response, body: bytes | bytearray, via: str) -> dict[str, Any]:
     """The object in a body, or in one line of a stream. It raises where that is a failure."""
     if response.status_code == httpx.codes.NO_CONTENT:
         return {}
@@ -48,20 +48,20 @@ def parsed(response: httpx.Response, body: bytes | bytearray) -> dict[str, Any]:
     except (KeyError, ValueError):
         fields = None
     if not isinstance(fields, dict):
-        raise _foreign_error(response, body)
+        raise _foreign_error(response, body, via)
     if all(isinstance(fields.get(name), str) for name in ("code", "detail")):
         problem = {"status": response.status_code} | with_arrays(fields)
         raise error_of(problem, response.headers.get("x-request-id"))
     if not response.is_success:
-        raise _foreign_error(response, body)
+        raise _foreign_error(response, body, via)
     return fields
 
 
-def _foreign_error(response: httpx.Response, body: bytes | bytearray) -> ProxserveError:
+def _foreign_error(response: httpx.Response, body: bytes | bytearray, via: str) -> ProxserveError:
     text = re.sub(r"<[^>]*>?", " ", body[:_EXCERPT_BYTES].decode(errors="replace"))
     excerpt = "".join(filter(str.isprintable, " ".join(text.split())))[:_EXCERPT_LETTERS]
     status = response.status_code
-    heading = f"HTTP {status} {response.reason_phrase}, which is not a reply of proxserve"
+    heading = f"HTTP {status} {response.reason_phrase}{via}, which is not a reply of proxserve"
     return error_of(
         {
             "status": status,

@@ -24,9 +24,9 @@ from proxserve.wire.encoding import encode
 from proxserve.wire.limits import Limits
 
 
-class _Stopwatch:
+class Stopwatch:
     def __init__(self, received: float) -> None:
-        self._received = self._last = received
+        self.received = self._last = received
         self.milliseconds: dict[str, float] = {}
 
     def lap(self, stage: str) -> None:
@@ -36,7 +36,7 @@ class _Stopwatch:
 
     def timings(self) -> dict[str, float]:
         laps = self.milliseconds
-        laps["total"] = round((self._last - self._received) * 1e3, 4)
+        laps["total"] = round((self._last - self.received) * 1e3, 4)
         return {
             "decode_ms": laps["decode"],
             "compute_ms": laps["compute"],
@@ -62,7 +62,7 @@ class Pipeline:
 
     def run(self, task: Task, take_body: Callable[[], Bytes], observer: Observer) -> Outcome:
         """Carry out a task. The body is taken, not passed, so that it is freed once decoded."""
-        watch = _Stopwatch(task.received)
+        watch = Stopwatch(task.received)
         watch.lap("queue")
         hits, misses = CACHE.hits, CACHE.misses
         try:
@@ -89,26 +89,27 @@ class Pipeline:
         return decode(body, task.body_type, self.limits, self.load_ref, root_is_array=is_array)
 
     def _compute(
-        self, task: Task, take_body: Callable[[], Bytes], observer: Observer, watch: _Stopwatch
+        self, task: Task, take_body: Callable[[], Bytes], observer: Observer, watch: Stopwatch
     ) -> Outcome:
         settings = self._settings
-        with Run(
+        run = Run(
             deadline=task.received + settings.time_limit,
             max_entries=self.limits.max_entries,
             max_batch=settings.max_batch,
             iteration_cap=settings.max_iterations,
             on_progress=observer.on_progress,
-        ) as run:
-            request = validate(task.path, self._decode(task, take_body()), task.query)
-            if request.time_limit is not None:
-                run.deadline = min(run.deadline, task.received + request.time_limit)
-            watch.lap("decode")
-            observer.on_start(request, run.deadline)
-            reply = request.answer()
-        del request  # its arrays make room for the reply's bytes
+        )
+        reply = validate_and_compute(
+            run,
+            task.path,
+            lambda: self._decode(task, take_body()),
+            observer.on_start,
+            watch,
+            task.query,
+        )
         return _answer(task, reply, watch)
 
-    def _use_store(self, task: Task, take_body: Callable[[], Bytes], watch: _Stopwatch) -> Outcome:
+    def _use_store(self, task: Task, take_body: Callable[[], Bytes], watch: Stopwatch) -> Outcome:
         ref = task.path.removeprefix(f"{ARRAYS}/")
         if task.method == "DELETE":
             self.store.delete(ref)
@@ -121,7 +122,25 @@ class Pipeline:
         return _answer(task, reply, watch)
 
 
-def _answer(task: Task, reply: Mapping[str, Any], watch: _Stopwatch) -> Outcome:
+def validate_and_compute(
+    run: Run,
+    path: str,
+    read_body: Callable[[], Any],
+    on_start: Callable[[Computation, float], None],
+    watch: Stopwatch,
+    query: str = "",
+) -> Mapping[str, Any]:
+    """The reply. The request ends here, so that its arrays make room for the reply's bytes."""
+    with run:
+        request = validate(path, read_body(), query)
+        if request.time_limit is not None:
+            run.deadline = min(run.deadline, watch.received + request.time_limit)
+        watch.lap("decode")
+        on_start(request, run.deadline)
+        return request.answer()
+
+
+def _answer(task: Task, reply: Mapping[str, Any], watch: Stopwatch) -> Outcome:
     watch.lap("compute")
     body = encode({**reply, "timings": watch.timings()}, task.reply_type)
     watch.lap("encode")

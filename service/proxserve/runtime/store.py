@@ -49,14 +49,7 @@ class Store:
 
     def put(self, array: Any) -> str:
         """Store a canonical array, and give its ref."""
-        pieces = array_file.pieces(array)
-        size = sum(map(len, pieces))
-        if size > self._capacity:
-            raise over_limit(f"the array takes {size:,} bytes", "store_bytes", self._capacity)
-        digest = hashlib.sha256()
-        for piece in pieces:
-            digest.update(piece)
-        ref = digest.hexdigest()
+        ref, pieces, size = _file_of(array, self._capacity)
         try:
             self.get(ref)
         except (UnknownRef, Overloaded):  # writing it again also mends one that cannot be read
@@ -113,9 +106,7 @@ class Store:
                 del self._mapped[ref]
 
     def _path(self, ref: str) -> Path:
-        if not _REF.fullmatch(ref):
-            raise UnknownRef("is not a ref, which is 64 hexadecimal digits from POST /arrays")
-        return self._folder / ref
+        return self._folder / _checked(ref)
 
     def _write(self, ref: str, pieces: list[Any], size: int) -> None:
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -159,6 +150,68 @@ class Store:
             size += file_size
             if size > self._capacity or count >= _MOST_FILES:
                 path.unlink(missing_ok=True)
+
+
+class MemoryStore:
+    """The store of one process, with the same refs and arrays. Threads may share it.
+
+    It takes no lock, which a fork could inherit held: each step on the dictionary is atomic.
+    """
+
+    def __init__(self, capacity_bytes: int) -> None:
+        self._capacity = capacity_bytes
+        self._arrays: OrderedDict[str, tuple[Any, int]] = OrderedDict()
+
+    def put(self, array: Any) -> str:
+        ref, pieces, size = _file_of(array, self._capacity)
+        if not self.holds(ref):
+            kept = array_file.mapped_array(b"".join(pieces))
+            mark_stored(kept, ref)
+            self._arrays[ref] = kept, size
+            total = 0
+            for other in reversed(list(self._arrays)):
+                total += self._arrays.get(other, (None, 0))[1]
+                if total > self._capacity:
+                    self._arrays.pop(other, None)
+        return ref
+
+    def holds(self, ref: str) -> bool:
+        """Asking counts as a use."""
+        try:
+            self._arrays.move_to_end(ref)
+        except KeyError:
+            return False
+        return True
+
+    def get(self, ref: str) -> Any:
+        if not self.holds(_checked(ref)) or (found := self._arrays.get(ref)) is None:
+            raise _gone()
+        return found[0]
+
+    def delete(self, ref: str) -> None:
+        if self._arrays.pop(_checked(ref), None) is None:
+            raise _gone()
+
+    def clear(self) -> None:
+        self._arrays.clear()
+
+
+def _file_of(array: Any, capacity: int) -> tuple[str, list[Any], int]:
+    """The ref, the pieces and the size of a canonical array's file."""
+    pieces = array_file.pieces(array)
+    size = sum(map(len, pieces))
+    if size > capacity:
+        raise over_limit(f"the array takes {size:,} bytes", "store_bytes", capacity)
+    digest = hashlib.sha256()
+    for piece in pieces:
+        digest.update(piece)
+    return digest.hexdigest(), pieces, size
+
+
+def _checked(ref: str) -> str:
+    if not _REF.fullmatch(ref):
+        raise UnknownRef("is not a ref, which is 64 hexadecimal digits from POST /arrays")
+    return ref
 
 
 def _version(path: Path) -> _Version:
