@@ -42,6 +42,8 @@ def _operator_row(entry: OperatorEntry) -> str:
     kind, able = REGISTRY[entry["name"]], entry["capabilities"]
     parameters = [_parameter(kind, key) for key in entry["parameters"] if key not in _COMMON_FIELDS]
     marks = [mark for mark in _SHOWN_CAPABILITIES if mark in able]
+    if "array_step" in able:
+        marks.append("array step" if "direct_array_step" in able else "array step by iteration")
     marks += ([] if "exact" in able else ["iterates"]) + ([] if entry["convex"] else ["not convex"])
     text = f"`{entry['formula']}`<br>{entry['description']}"
     text += f"<br>Also called {', '.join(entry['other_names'])}." if entry["other_names"] else ""

@@ -57,9 +57,9 @@ def _operator_path(verb: str, operator: str) -> str:
 
 
 def prox(
-    operator: str, v: Any, step: float = 1.0, *, progress: Progress = False, **fields: Any
+    operator: str, v: Any, step: Any = 1.0, *, progress: Progress = False, **fields: Any
 ) -> Call[ProxResult]:
-    """The minimiser of weight * f(x) + norm(x - v)^2 / (2 step).
+    """The minimiser of weight * f(x) + sum((x - v)^2 / (2 step)). `step` may be an array.
 
     `fields` are the operator's parameters, and `weight`, `batch`, `direction` and `time_limit`.
     """
@@ -72,7 +72,7 @@ def project(
 ) -> Call[ProjectResult]:
     """The point of a set that is nearest to `v`.
 
-    `fields` are the set's parameters, and `batch`, `direction` and `time_limit`.
+    `fields` are the set's parameters, and `step`, `batch`, `direction` and `time_limit`.
     """
     path = _operator_path("project", operator)
     return _computation(path, ProjectResult, progress, v=v, **fields)

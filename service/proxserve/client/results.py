@@ -65,6 +65,7 @@ class _PointResult(_Result):
     x: Points
     unique: bool | NDArray[np.bool_]
     derivative: Points | None = None
+    step_derivative: float | Floats | None = None
     # Of an operator that iterates:
     converged: bool | NDArray[np.bool_] = True
     stopped: str | list[str] | None = None

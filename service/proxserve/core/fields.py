@@ -201,6 +201,12 @@ def finite_array(value: Any, *, complex_ok: bool = False) -> Array:
     return array
 
 
+def _step(value: Any) -> float | Array:
+    value = unboxed(value)
+    is_array = isinstance(value, list | tuple | np.ndarray) or sparse.issparse(value)
+    return finite_array(value) if is_array else _finite_number(value)
+
+
 def _extended_array(value: Any, *, null: float | None = None) -> Array:
     if null is not None and _none_if_empty(value) is None:
         return _array(np.array(null))
@@ -305,6 +311,7 @@ Numbers = Annotated[Array, PlainValidator(finite_array), published_as("Array")]
 """Finite, of any shape. One number has no axes."""
 PositiveNumbers = Annotated[Numbers, Range(above=0)]
 NonNegativeNumbers = Annotated[Numbers, Range(at_least=0)]
+Steps = Annotated[float | Array, PlainValidator(_step), published_as("Array"), Range(above=0)]
 Vector = Annotated[Array, PlainValidator(_vector), published_as("Array")]
 Integers = Annotated[Indices, PlainValidator(_integers), published_as("Array")]
 Point = Annotated[

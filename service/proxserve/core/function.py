@@ -33,6 +33,8 @@ from proxserve.core.run import Report, current_run
 from proxserve.errors import InvalidInput, UnknownOperator, quoted
 
 Matvec = Callable[[Array], Array]
+Step = float | Array
+"""An array has a positive step for each entry, and broadcasts to the batch."""
 
 # A map that is written out with more entries would take a conic form beyond a gigabyte.
 _MOST_WRITTEN_ENTRIES = 10**7
@@ -54,6 +56,7 @@ class Trait(enum.Flag):
     CONGRUENT = enum.auto()  # f(D X D) - f(X) depends only on the positive diagonal matrix D
     COMPLEX = enum.auto()  # takes complex points
     DERIVATIVE = enum.auto()  # its prox gives `derivative`
+    ARRAY_STEP = enum.auto()  # its prox takes an array of steps, as every ENTRYWISE one must
     EXACT = enum.auto()  # has no tolerance to stop at, so its prox gives no `reports`
     LIGHT = enum.auto()  # on a few thousand entries, takes a few ms or keeps to the run's budget
     CONE = SET | HOMOGENEOUS
@@ -84,6 +87,8 @@ class Prox:
     """From a rule, for a weight of 1 and a positive step: see `operators/rules/subgradient.py`."""
     rounded: bool = False
     """Whether a rule's division may have made or hidden a tie: see `operators/rules/ties.py`."""
+    tangential: Callable[[], Array] | None = None
+    """From a rule that keeps a domain: the tangent's slope, without the domain's normal."""
 
 
 REGISTRY: dict[str, type["Function"]] = {}
@@ -133,8 +138,8 @@ class Function(Model):
         """weight * f(x) for each point, and infinity outside the domain."""
 
     @abstractmethod
-    def prox(self, v: Array, step: float) -> Prox:
-        """Minimise weight * f(x) + |x - v|^2 / (2 step).
+    def prox(self, v: Array, step: Step) -> Prox:
+        """Minimise weight * f(x) + sum(|x - v|^2 / (2 step)). An array needs ARRAY_STEP.
 
         A step of 0, which a rule of weight 0 passes on, projects on the closure of the domain.
         """

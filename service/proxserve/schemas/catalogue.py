@@ -25,6 +25,7 @@ FAMILIES = (
 _CAPABILITIES = {
     "project": Trait.SET,
     "derivative": Trait.DERIVATIVE,
+    "direct_array_step": Trait.ARRAY_STEP,
     "complex": Trait.COMPLEX,
     "entrywise": Trait.ENTRYWISE,
     "smooth": Trait.SMOOTH,
@@ -42,7 +43,7 @@ class OperatorEntry(TypedDict):
     description: str
     convex: Annotated[bool, described("As in `example`: it may depend on the parameters.")]
     capabilities: Annotated[
-        list[str], described(f"As in `example`, those of: {', '.join(_CAPABILITIES)}.")
+        list[str], described(f"As in `example`, those of: {', '.join(_CAPABILITIES)}, array_step.")
     ]
     parameters: Annotated[list[str], described("The operator's own fields.")]
     other_parameter_names: Annotated[dict[str, list[str]], described("Likewise, of its fields.")]
@@ -68,7 +69,8 @@ def _entry(operator: type[Function]) -> OperatorEntry:
         "formula": operator.formula,
         "description": " ".join((operator.__doc__ or "").split()),
         "convex": Trait.CONVEX in traits,
-        "capabilities": [name for name, trait in _CAPABILITIES.items() if trait in traits],
+        "capabilities": [name for name, trait in _CAPABILITIES.items() if trait in traits]
+        + (["array_step"] if traits & (Trait.ARRAY_STEP | Trait.CONVEX) else []),
         "parameters": list(operator.model_fields),
         "other_parameter_names": {
             name: others for name, others in other_field_names(operator).items() if others

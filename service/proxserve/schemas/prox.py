@@ -9,10 +9,13 @@ import numpy as np
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from proxserve.core.arrays import Array, all_finite
-from proxserve.core.fields import EmptyIsAbsent, Flag, Iterations, Point, Positive, param
-from proxserve.core.function import Function, Nested, Prox, Trait
-from proxserve.core.operators.rules.ties import least_norm_prox
+from proxserve.core.arrays import Array, all_finite, fit
+from proxserve.core.fields import EmptyIsAbsent, Flag, Iterations, Point, Positive, Steps, param
+from proxserve.core.function import Function, Nested, Prox, Step, Trait
+from proxserve.core.numerics.metric import half_squared_distances
+from proxserve.core.numerics.norms import distances
+from proxserve.core.operators.any_step import BadStep, any_step_prox, must_iterate, step_derivative
+from proxserve.core.operators.base import is_uniform
 from proxserve.core.run import current_run
 from proxserve.errors import BadPoint, Failure, InvalidInput, Overflow, over_limit
 from proxserve.schemas.base import (
@@ -25,21 +28,27 @@ from proxserve.schemas.base import (
 )
 
 _Numbers = ReplyNumber | ReplyNumbers
+_KNOWN_SLOPE = Trait.SET | Trait.SMOOTH
 
 
 class PointReply(TypedDict):
     x: Annotated[ReplyPoint, described("The answer, shaped like `v`.")]
     unique: Annotated[bool | list[bool], described("False where several points minimise.")]
     derivative: NotRequired[Annotated[ReplyPoint, described("The Jacobian times `direction`.")]]
+    step_derivative: NotRequired[
+        Annotated[_Numbers, described("The inner product of `direction` with dx/dstep.")]
+    ]
 
 
 class ProxReply(PointReply):
     value: Annotated[_Numbers, described("weight * f(x).")]
-    envelope: Annotated[_Numbers, described("The minimum: value + norm(x - v)^2 / (2 step).")]
+    envelope: Annotated[_Numbers, described("The minimum: value + sum((x - v)^2 / (2 step)).")]
 
 
 class ProjectReply(PointReply):
-    distance: Annotated[_Numbers, described("The Euclidean distance from `v` to `x`.")]
+    distance: Annotated[
+        _Numbers, described("The Euclidean distance from `v` to `x`, for any step.")
+    ]
 
 
 class EvaluateReply(TypedDict):
@@ -87,6 +96,9 @@ class _OnPoints(Computation):
         except BadPoint as failure:
             failure.path = (self.point_field,)
             raise
+        except BadStep as failure:
+            failure.path = ("step",)
+            raise
         except Failure as failure:
             failure.path = (*self.function_path, *failure.path)
             raise
@@ -106,34 +118,47 @@ class PointRequest(_OnPoints):
 
     function: Function = Field(exclude=True)  # its fields lie beside the request's own
     v: Point = param("The point.")
-    step: Positive = param("The step: larger moves x further from v.", 1.0)
+    step: Steps = param("Larger moves x further from v. An array has a step for each entry.", 1.0)
     direction: Annotated[Point | None, EmptyIsAbsent] = param(
-        "Shaped like `v`; asks for `derivative`.", None
+        "Shaped like `v`; asks for `derivative` and, with a single step, `step_derivative`.", None
     )
-    tol: Positive | None = param("The tolerance of nested functions that iterate.", None)
-    max_iterations: Iterations | None = param("The limit of nested functions that iterate.", None)
+    tol: Positive | None = param("The tolerance of what iterates.", None)
+    max_iterations: Iterations | None = param("The limit of what iterates.", None)
+
+    @property
+    def iterates(self) -> bool:
+        has_steps = isinstance(self.step, np.ndarray) and not is_uniform(self.step)
+        return super().iterates or (has_steps and Trait.ARRAY_STEP not in self.function.traits)
+
+    @property
+    def light(self) -> bool:
+        traits = self.function.traits
+        if isinstance(self.step, np.ndarray):
+            return super().light and Trait.ENTRYWISE in traits
+        # At a tiny step, `step_derivative` takes dozens of proxes unless there is a gradient.
+        return super().light and (self.direction is None or bool(traits & _KNOWN_SLOPE))
 
     @abstractmethod
-    def _figures(self, prox: Prox, distance: Array) -> dict[str, Any]: ...
+    def _figures(self, v: Array, step: Step, prox: Prox) -> dict[str, Any]: ...
 
     def compute(self) -> Mapping[str, Any]:
         v = self._as_batch(self.v)
-        direction = self._direction(v)
+        step = self._step()
+        direction = self._direction(v, step)
         self.warn_if_loose(self.tol)
         run = current_run()
         run.tol, run.max_iterations = self.tol, self.max_iterations
         with self._checked(v):
-            prox = least_norm_prox(self.function, v, self.step)
-            distance = self.function.distance(v, self.step, prox)
-            # A finite distance vouches for x, which saves a pass over it.
-            if not all_finite(distance):
-                _require_fits(prox.x, "x")
-            figures = self._figures(prox, distance)
+            prox = any_step_prox(self.function, v, step)
+            figures = self._figures(v, step, prox)
             reply = {"x": prox.x.reshape(self.v.shape)}
             if direction is not None:
                 assert prox.derivative is not None
                 derivative = _require_fits(prox.derivative(direction), "derivative")
                 reply["derivative"] = derivative.reshape(self.v.shape)
+                if not isinstance(step, np.ndarray):
+                    rate = step_derivative(self.function, v, step, prox, derivative)
+                    figures["step_derivative"] = _require_fits(rate, "step_derivative")
         unique = prox.unique
         figures["unique"] = [unique] * len(v) if isinstance(unique, bool) else unique.tolist()
         for report in prox.reports:
@@ -141,12 +166,22 @@ class PointRequest(_OnPoints):
                 figures.setdefault(name, []).append(figure)
         return {**reply, **self._unbatched(figures | dict(prox.details))}
 
-    def _direction(self, v: Array) -> Array | None:
+    def _step(self) -> Step:
+        """A number if all the steps are equal, and otherwise an array shaped like the batch."""
+        if not isinstance(self.step, np.ndarray):
+            return self.step
+        steps = fit(self.step, self.v.shape, "step")
+        return self.step.item(0) if is_uniform(self.step) else self._as_batch(steps)
+
+    def _direction(self, v: Array, step: Step) -> Array | None:
         if self.direction is None:
             return None
         if Trait.DERIVATIVE not in self.function.traits:
             lack = f"this {self.function.name} has no derivative; GET /operators says which do"
             raise InvalidInput(lack, "direction")
+        if must_iterate(self.function, step):
+            lack = f"this {self.function.name} has no derivative for unequal steps"
+            raise InvalidInput(f"{lack}; GET /operators says which take them directly", "direction")
         if self.direction.squeeze().shape != self.v.squeeze().shape:
             shapes = f"{list(self.direction.shape)}, but v has {list(self.v.shape)}"
             raise InvalidInput(f"has shape {shapes}", "direction")
@@ -158,10 +193,15 @@ class PointRequest(_OnPoints):
 class ProxRequest(PointRequest):
     reply = ProxReply
 
-    def _figures(self, prox: Prox, distance: Array) -> dict[str, Any]:
+    def _figures(self, v: Array, step: Step, prox: Prox) -> dict[str, Any]:
+        if isinstance(step, np.ndarray):
+            cost = _vouching(half_squared_distances(prox.x, v, step), prox)
+        else:
+            distance = _vouching(self.function.distance(v, step, prox), prox)
+            # Dividing before squaring keeps a representable envelope in range.
+            cost = distance / step * (distance / 2)
         value = prox.value()
-        # Dividing before squaring keeps a representable envelope in range.
-        envelope = value + distance / self.step * (distance / 2)
+        envelope = value + cost
         if np.count_nonzero(np.isnan(envelope)):
             raise Overflow("the value at the prox does not fit in float64")
         return {"value": value, "envelope": envelope}
@@ -170,7 +210,7 @@ class ProxRequest(PointRequest):
 class ProjectRequest(PointRequest):
     reply = ProjectReply
 
-    step: Positive = param("Has no effect on a projection.", 1.0)
+    step: Steps = param("An array weighs each entry by 1 / step. A number has no effect.", 1.0)
 
     def compute(self) -> Mapping[str, Any]:
         if Trait.SET not in self.function.traits:
@@ -178,8 +218,8 @@ class ProjectRequest(PointRequest):
             raise InvalidInput(f"this {name} is not a set; post it to /prox/{name}")
         return super().compute()
 
-    def _figures(self, prox: Prox, distance: Array) -> dict[str, Any]:
-        return {"distance": distance}
+    def _figures(self, v: Array, step: Step, prox: Prox) -> dict[str, Any]:
+        return {"distance": _vouching(distances(prox.x, v), prox)}
 
 
 class EvaluateRequest(_OnPoints):
@@ -202,6 +242,13 @@ class EvaluateRequest(_OnPoints):
         if np.isnan(value).any():
             raise Overflow("the value does not fit in float64")
         return {"value": self._unbatched(value)}
+
+
+def _vouching(distance: Array, prox: Prox) -> Array:
+    """A finite distance vouches for x, which saves a pass over it."""
+    if not all_finite(distance):
+        _require_fits(prox.x, "x")
+    return distance
 
 
 def _require_fits(array: Array, name: str) -> Array:

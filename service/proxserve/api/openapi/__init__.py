@@ -18,7 +18,7 @@ from proxserve.wire.media import JSON, MSGPACK, NDJSON, NPY, PROBLEM
 _DESCRIPTION = """\
 Proximal operators, the lasso and projection on polyhedra. Every operator follows one convention:
 
-    prox(v) = argmin over x of  weight * f(x) + norm(x - v)^2 / (2 * step)
+    prox(v) = argmin over x of  weight * f(x) + sum((x - v)^2 / (2 * step))
 
 Bodies are JSON or MessagePack, and may be sent with `Content-Encoding: gzip`. \
 Replies are described as JSON: in MessagePack their arrays are packed, and a solver's \
@@ -91,13 +91,18 @@ def _computation(components: Components, request: type[Computation]) -> Schema:
     )
 
 
+def _iterates_for_steps(entry: OperatorEntry) -> bool:
+    able = entry["capabilities"]
+    return "array_step" in able and "direct_array_step" not in able
+
+
 def _operator_request(
     components: Components, verb: str, entry: OperatorEntry, operator: type[Function]
 ) -> Schema:
     request = OPERATOR_ROUTES[verb]
     shown = set(request_fields(request, operator))
     if operator.kind != "rule":
-        shown -= {"tol", "max_iterations"}
+        shown -= set() if _iterates_for_steps(entry) else {"tol", "max_iterations"}
         shown -= set() if "derivative" in entry["capabilities"] else {"direction"}
     common = components.describe(request)["properties"]
     point = {"properties": {"v": common["v"]}, "required": ["v"]}
@@ -109,7 +114,7 @@ def _operator(components: Components, verb: str, entry: OperatorEntry) -> Schema
     operator = REGISTRY[entry["name"]]
     reply = OPERATOR_ROUTES[verb].reply
     name, parts = reply.__name__, [components.describe(reply)]
-    if issubclass(operator, Iterative) or operator.kind == "rule":
+    if issubclass(operator, Iterative) or operator.kind == "rule" or _iterates_for_steps(entry):
         figures = components.describe(Convergence)["properties"].items()
         listed = {key: {"anyOf": [one, {"type": "array", "items": one}]} for key, one in figures}
         name, parts = f"Iterated{name}", [*parts, {"properties": listed}]

@@ -5,19 +5,21 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask, Shape
 from proxserve.core.fields import NonNegative, param
-from proxserve.core.function import Function, Matvec, Prox, Tangent, Trait, build
+from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Trait, build
 from proxserve.core.numerics.norms import distances, norms
+from proxserve.core.operators.steps import fitting_step
 from proxserve.core.tolerances import MEMBERSHIP_TOLERANCE, SMALLEST_NORMAL
 from proxserve.errors import BadPoint, Overflow
 
 # About the cube root of the largest float: a step out of range is 1e200 times a lesser point.
 _EXTREME = 1e100
+_OUT_OF_RANGE = "step * weight does not fit in float64; rescale the problem"
 
 DIRECT = Trait.EXACT | Trait.LIGHT
 DIRECT_CONVEX = DIRECT | Trait.CONVEX | Trait.DERIVATIVE
@@ -59,6 +61,7 @@ def passed_on(
     value: Callable[[], Array] | None = None,
     tangent: Callable[[], Tangent] | None = None,
     rounded: bool = False,
+    tangential: Callable[[], Array] | None = None,
 ) -> Prox:
     """A prox made from an inner one, with its `unique`, its reports and by default its value.
 
@@ -66,7 +69,7 @@ def passed_on(
     """
     chained = inner.derivative and partial(derivative, inner.derivative)
     value, rounded = value or inner.value, rounded or inner.rounded
-    return Prox(x, value, chained, inner.unique, inner.reports, {}, tangent, rounded)
+    return Prox(x, value, chained, inner.unique, inner.reports, {}, tangent, rounded, tangential)
 
 
 class Whole(Function):
@@ -81,6 +84,10 @@ class Whole(Function):
     @abstractmethod
     def unit_prox(self, v: Array, t: float) -> Prox:
         """The prox of t f, for t >= 0. Its `value` is that of f alone."""
+
+    def unit_weighted_prox(self, v: Array, t: Array) -> Prox:
+        """The same with a t > 0 for each entry, given ARRAY_STEP. By default, `unit_prox` can."""
+        return self.unit_prox(v, cast(float, t))
 
     def unit_gradient(self, x: Array) -> Array:
         raise NotImplementedError
@@ -100,17 +107,34 @@ class Whole(Function):
             unit == np.inf, np.inf, self.weight * unit
         )  # a weight of 0 keeps the domain
 
-    def prox(self, v: Array, step: float) -> Prox:
+    def prox(self, v: Array, step: Step) -> Prox:
+        if isinstance(step, np.ndarray):
+            unit = self._for_steps(v, np.broadcast_to(step, v.shape))
+        else:
+            unit = self._for_step(v, step)
+        if self.weight == 0:
+            return replace(unit, value=lambda: np.zeros(len(v)))
+        return replace(unit, value=lambda: self.weight * unit.value())
+
+    def _for_steps(self, v: Array, steps: Array) -> Prox:
+        if self.weight == 1 or Trait.SET in self.traits:
+            return self.unit_weighted_prox(v, steps)
+        if self.weight == 0:  # with ARRAY_STEP, the domain is then a box, the same in any metric
+            return self.unit_prox(v, 0.0)
+        try:
+            t = fitting_step(steps * self.weight, steps)
+        except Overflow:
+            raise Overflow(_OUT_OF_RANGE) from None
+        return self.unit_weighted_prox(v, t)
+
+    def _for_step(self, v: Array, step: float) -> Prox:
         t = step * self.weight
         if step and self.weight and not SMALLEST_NORMAL <= t < np.inf:
             # Rounding t to 0 or infinity is harmless, unless the point is about as extreme.
             sizes = norms(v)
             if (sizes > _EXTREME if t > 1 else sizes < 1 / _EXTREME).any():
-                raise Overflow("step * weight does not fit in float64; rescale the problem")
-        unit = self.unit_prox(v, t)
-        if self.weight == 0:
-            return replace(unit, value=lambda: np.zeros(len(v)))
-        return replace(unit, value=lambda: self.weight * unit.value())
+                raise Overflow(_OUT_OF_RANGE)
+        return self.unit_prox(v, t)
 
     def gradient(self, x: Array) -> Array:
         return self.weight * self.unit_gradient(x)
@@ -146,6 +170,10 @@ class Set(Function):
     def project(self, v: Array) -> Prox:
         """The nearest points, as a `projection`."""
 
+    def weighted_projection(self, v: Array, steps: Array) -> Prox:
+        """The same with a step for each entry, given ARRAY_STEP. An ENTRYWISE set ignores them."""
+        return self.project(v)
+
     def contains(self, x: Array) -> Mask:
         """Override it where membership can be told exactly, or more cheaply."""
         return distances(self.project(x).x, x) <= MEMBERSHIP_TOLERANCE * norms(x)
@@ -153,7 +181,9 @@ class Set(Function):
     def value(self, x: Array) -> Array:
         return np.where(self.contains(x), 0.0, np.inf)
 
-    def prox(self, v: Array, step: float) -> Prox:
+    def prox(self, v: Array, step: Step) -> Prox:
+        if isinstance(step, np.ndarray):
+            return self.weighted_projection(v, np.broadcast_to(step, v.shape))
         return self.project(v)
 
 

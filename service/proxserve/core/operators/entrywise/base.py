@@ -76,8 +76,8 @@ class Broadcasting(Function):
     def traits(self) -> Trait:
         for array in vars(self).values():
             if isinstance(array, np.ndarray) and not is_uniform(array):
-                return self.base_traits
-        return self.base_traits | Trait.SYMMETRIC
+                return self.base_traits | Trait.ARRAY_STEP
+        return self.base_traits | Trait.ARRAY_STEP | Trait.SYMMETRIC
 
     def check(self, shape: Shape) -> None:
         for name, array in vars(self).items():

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from proxserve.core.operators.rules.subgradient import tangential_slope
 from proxserve.core.arrays import Array, Mask, Shape
 from proxserve.core.function import Function, Matvec, Prox
 from proxserve.core.numerics.norms import distances, norms
@@ -78,7 +79,15 @@ class Spectrum(ABC):
         if not np.all(inner.unique):
             spectrum._favour_low_indices()
         x = spectrum.rebuilt(inner.x).reshape(v.shape)
-        return passed_on(inner, x, lambda jacobian, d: spectrum.derivative(inner.x, jacobian)(d))
+
+        def derivative(jacobian: Matvec, d: Array) -> Array:
+            return spectrum.derivative(inner.x, jacobian)(d)
+
+        def tangential() -> Array:
+            slopes = tangential_slope(function, spectrum.values, inner, step)
+            return spectrum.rebuilt(slopes).reshape(v.shape)
+
+        return passed_on(inner, x, derivative, tangential=tangential)
 
     def rebuilt(self, mapped: Array) -> Array:
         """The matrices with `mapped` in place of their values."""

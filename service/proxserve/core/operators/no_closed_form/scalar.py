@@ -6,7 +6,7 @@ from pydantic import AfterValidator
 
 from proxserve.core.arrays import Array, Shape, everywhere, rows
 from proxserve.core.fields import Lower, NonNegativeNumbers, Unboxed, Upper, param
-from proxserve.core.function import Iterative, Matvec, Prox, Trait
+from proxserve.core.function import Iterative, Matvec, Prox, Step, Trait
 from proxserve.core.numerics.bounds import require_box
 from proxserve.core.numerics.norms import sums
 from proxserve.core.operators.entrywise.base import Broadcasting
@@ -87,7 +87,7 @@ class Scalar(Iterative, Broadcasting):
         inside = everywhere((self.lower <= x) & (x <= self.upper) & ~barred)
         return np.where(inside, self._total(values), np.inf)
 
-    def prox(self, v: Array, step: float) -> Prox:
+    def prox(self, v: Array, step: Step) -> Prox:
         method: Method = "newton" if self.method == "auto" else self.method
         t = np.broadcast_to(WIDE(step) * self.weight, v.shape)
         search = Search(self.survey(), method, self.tolerance, self.iteration_limit)

@@ -9,14 +9,14 @@ from pydantic import Field
 
 from proxserve.core.arrays import Array, Shape, fit
 from proxserve.core.fields import Listed, OptionalPoint, Unboxed, param
-from proxserve.core.function import Function, Iterative, Matvec, Prox, Term, Trait, build
+from proxserve.core.function import Function, Iterative, Matvec, Prox, Step, Term, Trait, build
 from proxserve.core.maps.flat import Space
 from proxserve.core.operators.base import Set, Whole, with_vector
 from proxserve.core.operators.parts import part, scaled, sets_first
 from proxserve.core.solvers.composite.driver import minimize
 from proxserve.core.solvers.composite.methods import MethodName, require_applies
 from proxserve.core.solvers.composite.terms import FlatTerm, flatten
-from proxserve.errors import InvalidInput
+from proxserve.errors import InvalidInput, Overflow
 
 _SHARED = Trait.CONVEX | Trait.SET | Trait.FINITE | Trait.SMOOTH | Trait.COMPLEX
 # The solver measures a violation against sizes in its own units, which may be somewhat larger.
@@ -56,7 +56,7 @@ class Sum(Whole, Iterative):
                 shared &= ~by_entry
             if term.offset is not None and term.offset.any():
                 shared = with_vector(shared & ~Trait.HOMOGENEOUS, term.offset)
-        return shared
+        return shared | (Trait.ARRAY_STEP if Trait.ENTRYWISE in shared else Trait.NONE)
 
     @cached_property
     def _fitted(self) -> dict[Space, list[FlatTerm]]:
@@ -118,13 +118,28 @@ class Sum(Whole, Iterative):
         nearest = self._prox_of(_domains(terms), v, 1.0, "auto")
         return replace(nearest, value=lambda: self.unit_value(nearest.x))
 
-    def _prox_of(self, terms: Sequence[FlatTerm], v: Array, t: float, method: MethodName) -> Prox:
-        space, square = _space(v), build("l2_squared", weight=1 / t)
+    def prox(self, v: Array, step: Step) -> Prox:
+        """It takes any array of steps, and so serves the convex functions that do not."""
+        if self.weight == 0 and isinstance(step, np.ndarray):
+            domains = _domains(self._flat_terms(_space(v)))
+            nearest = self._prox_of(domains, v, step, "auto")
+            return replace(nearest, value=lambda: np.zeros(len(v)))
+        return super().prox(v, step)
+
+    def unit_weighted_prox(self, v: Array, t: Array) -> Prox:
+        return self._prox_of(self._flat_terms(_space(v)), v, t, self.method)
+
+    def _prox_of(self, terms: Sequence[FlatTerm], v: Array, t: Step, method: MethodName) -> Prox:
+        space, weights = _space(v), 1 / t
+        each = np.broadcast_to(weights, v.shape) if np.ndim(t) else [weights] * len(v)
+        if np.isinf(weights).any():
+            raise Overflow("1 / step does not fit in float64; rescale the problem")
         starts = v if self.warm_start is None else fit(self.warm_start, v.shape, "warm_start")
         if not np.can_cast(starts.dtype, v.dtype):
             raise InvalidInput("must be real, as v is", "warm_start")
         solutions, limits = [], (self.tolerance, self.iteration_limit)
-        for point, start in zip(v, starts, strict=True):
+        for point, start, weight in zip(v, starts, each, strict=True):
+            square = build("l2_squared", weight=weight)
             distance = FlatTerm(len(self.terms), square, None, -space.flat(point), space)
             solutions.append(
                 minimize([*terms, distance], space, space.flat(start), None, method, *limits)
@@ -162,9 +177,9 @@ class _Domain(Set):
 
     @property
     def traits(self) -> Trait:
-        return (
-            Trait.CONVEX | Trait.SET | self.function.traits & (Trait.ENTRYWISE | Trait.DERIVATIVE)
-        )
+        kept = self.function.traits & (Trait.ENTRYWISE | Trait.DERIVATIVE)
+        steps = Trait.ARRAY_STEP if Trait.ENTRYWISE in kept else Trait.NONE
+        return Trait.CONVEX | Trait.SET | kept | steps
 
     def project(self, v: Array) -> Prox:
         return replace(self.function.prox(v, 0.0), value=lambda: np.zeros(len(v)))

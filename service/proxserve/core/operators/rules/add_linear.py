@@ -1,12 +1,11 @@
 from proxserve.core.arrays import Array, Shape, fit
 from proxserve.core.fields import Numbers, param
-from proxserve.core.function import Function, Matvec, Prox, Tangent, Term, Trait, build
+from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Term, Trait, build
 from proxserve.core.numerics.norms import dots
 from proxserve.core.operators.base import passed_on, with_vector
 from proxserve.core.operators.conjugates import conjugate_of
 from proxserve.core.operators.parts import part, scaled
 from proxserve.core.operators.rules.base import ANALYSIS, COMPUTATION, COORDINATES, Rule
-from proxserve.core.operators.rules.steps import Step
 from proxserve.core.operators.rules.subgradient import tangent
 
 
@@ -46,7 +45,14 @@ class AddLinear(Rule):
             slope, conjugate = tangent(self.function, u, inner, t)
             return Tangent(slope + a, conjugate)
 
-        return passed_on(inner, inner.x, lambda jacobian, d: jacobian(d), value, touching)
+        return passed_on(
+            inner,
+            inner.x,
+            lambda jacobian, d: jacobian(d),
+            value,
+            touching,
+            tangential=lambda: self.tangential(u, inner, t) + a,
+        )
 
     def unit_gradient(self, x: Array) -> Array:
         return self.function.gradient(x) + self._a(x)

@@ -2,15 +2,15 @@ import numpy as np
 
 from proxserve.core.arrays import Array, Shape, all_finite, fit
 from proxserve.core.fields import NonNegative, Numbers, param
-from proxserve.core.function import Function, Matvec, Prox, Tangent, Term, Trait, build
+from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Term, Trait, build
 from proxserve.core.numerics.norms import dots, norms
 from proxserve.core.operators.base import fitting, passed_on, with_vector
 from proxserve.core.operators.conjugates import conjugate_of
 from proxserve.core.operators.parts import part, scaled
 from proxserve.core.operators.rules.base import ANALYSIS, COMPUTATION, COORDINATES, Rule
-from proxserve.core.operators.rules.steps import Step, fitting_step
 from proxserve.core.operators.rules.subgradient import tangent
 from proxserve.core.operators.rules.ties import rounds
+from proxserve.core.operators.steps import fitting_step
 from proxserve.errors import Overflow
 
 
@@ -61,13 +61,18 @@ class AddQuadratic(Rule):
             added = np.where(curvature > 2, (v - x) / t - slope, self.mu * (x - center))
             return Tangent(slope + added, lambda: conjugate() + dots(added, x / 2 + center / 2))
 
+        def tangential() -> Array:
+            slope = self.tangential(mean, inner, step) + self.mu * (inner.x - center)
+            return np.where(curvature > 2, (v - inner.x) / t, slope)
+
         return passed_on(
             inner,
             inner.x,
-            lambda jacobian, d: jacobian(d) / curvature,
+            lambda jacobian, d: jacobian(d / curvature),
             lambda: inner.value() + self._quadratic(inner.x),
             touching,
             rounds(curvature),
+            tangential,
         )
 
     def unit_gradient(self, x: Array) -> Array:

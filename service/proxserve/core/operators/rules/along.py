@@ -7,13 +7,12 @@ from proxserve.core.affine import Affine
 from proxserve.core.arrays import Array, Shape, fit, resolved_axes
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import Axes, param
-from proxserve.core.function import Function, Matvec, Prox, Tangent, Term, Trait, build
+from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Term, Trait, build
 from proxserve.core.maps.base import Space, fit_map
 from proxserve.core.maps.flat import positions
 from proxserve.core.operators.conjugates import conjugate_of
 from proxserve.core.operators.parts import linear_map, part, scaled
-from proxserve.core.operators.rules.base import ANALYSIS, COMPUTATION, Rule
-from proxserve.core.operators.rules.steps import Step
+from proxserve.core.operators.rules.base import ANALYSIS, COMPUTATION, COORDINATES, Rule
 from proxserve.core.operators.rules.subgradient import tangent
 from proxserve.core.run import combined, current_run
 from proxserve.errors import BadPoint, InvalidInput
@@ -57,7 +56,7 @@ class Along(Rule):
         "function": {"operator": "log_sum_exp"},
         "axis": 1,
     }
-    inherited = ANALYSIS | COMPUTATION | Trait.CONE | Trait.ENTRYWISE | Trait.EVEN | Trait.SYMMETRIC
+    inherited = ANALYSIS | COMPUTATION | Trait.CONE | COORDINATES
 
     axis: Axes = param("The axis, or several, that each slice runs along: 1 for a matrix's rows.")
 
@@ -96,6 +95,7 @@ class Along(Rule):
             [combined(reports[i : i + count]) for i in range(0, len(reports), count)],
             tangent=touching,
             rounded=inner.rounded,
+            tangential=lambda: slices.joined(self.tangential(u, inner, step)),
         )
 
     def unit_gradient(self, x: Array) -> Array:

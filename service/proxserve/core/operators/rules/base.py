@@ -11,10 +11,11 @@ from pydantic import Field, model_validator
 
 from proxserve.core.arrays import Array, Shape
 from proxserve.core.fields import Listed, param
-from proxserve.core.function import Function, Matvec, Nested, Prox, Trait
+from proxserve.core.function import Function, Matvec, Nested, Prox, Step, Trait
 from proxserve.core.operators.base import Set, Whole, fitting
-from proxserve.core.operators.rules.steps import Step, is_zero, prox_of
+from proxserve.core.operators.rules.subgradient import tangential_slope
 from proxserve.core.operators.rules.ties import sum_rounded_to_odd
+from proxserve.core.operators.steps import is_zero
 from proxserve.core.run import Report, combined
 from proxserve.errors import InvalidInput, located
 
@@ -24,7 +25,7 @@ COMPUTATION = Trait.DERIVATIVE | Trait.EXACT | Trait.LIGHT
 """What a rule keeps when it calls the prox of g once."""
 ANALYSIS = Trait.CONVEX | Trait.FINITE | Trait.SMOOTH | Trait.COMPLEX
 """What a linear change of variables keeps, as does a smooth convex term."""
-COORDINATES = Trait.ENTRYWISE | Trait.EVEN | Trait.SYMMETRIC
+COORDINATES = Trait.ENTRYWISE | Trait.ARRAY_STEP | Trait.EVEN | Trait.SYMMETRIC
 """What a rule keeps when it treats every entry alike."""
 
 # A light operator takes up to about a millisecond, and LIGHT promises a few.
@@ -44,10 +45,14 @@ def _operator_count(function: Function) -> int:
     return 1 + sum(map(_operator_count, getattr(function, "functions", inner)))
 
 
-def light_if_small(rule: Function, traits: Trait) -> Trait:
-    """Many light operators, nested or listed, are not light together."""
-    is_large = Trait.LIGHT in traits and _operator_count(rule) > _MOST_LIGHT_OPERATORS
-    return traits & ~Trait.LIGHT if is_large else traits
+def _limited(rule: Function, traits: Trait) -> Trait:
+    # Many light operators, nested or listed, are not light together.
+    if Trait.LIGHT in traits and _operator_count(rule) > _MOST_LIGHT_OPERATORS:
+        traits &= ~Trait.LIGHT
+    # A weight of 0 reaches g as a step of 0, which has lost the metric to project in.
+    if rule.weight == 0 and not traits & (Trait.FINITE | Trait.ENTRYWISE | Trait.SET):
+        traits &= ~Trait.ARRAY_STEP
+    return traits
 
 
 class Wrapper(Function):
@@ -75,7 +80,7 @@ class Wrapper(Function):
     def traits(self) -> Trait:
         # Cached, or a rule that asks twice would cost twice as much at every level of nesting.
         traits = self.adjusted(self.base_traits | (self.function.traits & self.inherited))
-        return light_if_small(self, traits)
+        return _limited(self, traits)
 
     def adjusted(self, traits: Trait) -> Trait:
         """Override it where the parameters add to the traits or take from them."""
@@ -98,7 +103,7 @@ class Wrapper(Function):
         if self._nearest and is_zero(step) and np.array_equal(self._nearest[0][0], v):
             return self._nearest[0][1]
         with located("function"):
-            return prox_of(self.function, v, step)
+            return self.function.prox(v, step)
 
     @cached_property
     def _nearest(self) -> list[tuple[Array, Prox]]:
@@ -111,6 +116,10 @@ class Wrapper(Function):
             prox = replace(prox, value=cache(prox.value))
             self._nearest[:] = [(u.copy(), prox)]
         return prox
+
+    def tangential(self, u: Array, inner: Prox, step: Step) -> Array:
+        with located("function"):
+            return tangential_slope(self.function, u, inner, step)
 
     def shifted(self, v: Array, shift: Array, step: Step) -> Array:
         """v + shift, as a point for g's prox."""
@@ -139,7 +148,7 @@ class Several(Whole):
     @cached_property
     def traits(self) -> Trait:
         traits = reduce(operator.and_, (f.traits for f in self.functions), self.inherited)
-        return light_if_small(self, traits)
+        return _limited(self, traits)
 
     def each(self, call: Callable[[Function, int], Result]) -> list[Result]:
         """Call with each function and its index, and say which one failed."""

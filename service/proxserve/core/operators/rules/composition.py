@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from proxserve.core.arrays import Array, Shape, everywhere, fit
-from proxserve.core.function import Matvec, Prox, Tangent, Term, Trait
+from proxserve.core.function import Matvec, Prox, Step, Tangent, Term, Trait
 from proxserve.core.numerics.norms import distances, dots, norms
 from proxserve.core.operators.base import fitting, passed_on
 from proxserve.core.operators.parts import part, scaled
 from proxserve.core.operators.rules.base import ANALYSIS, COMPUTATION, Rule
-from proxserve.core.operators.rules.steps import Step, fitting_step, is_zero
 from proxserve.core.operators.rules.subgradient import ALLOWED_LOSS, can_refine, tangent
+from proxserve.core.operators.steps import fitting_step, is_zero
 from proxserve.core.tolerances import FORMULA_ROUNDING
 
 
@@ -41,11 +41,15 @@ class Composition(Rule):
     def pseudoinverse(self, y: Array, shape: Shape) -> Array:
         """The least x with Ax = y."""
 
-    def lift(self, v: Array, image: Array, target: Array) -> Array:
+    def least_move(self, y: Array, shape: Shape, t: Step) -> Array:
+        """`pseudoinverse` in the metric of the steps, for a rule where they matter."""
+        return self.pseudoinverse(y, shape)
+
+    def lift(self, v: Array, image: Array, target: Array, t: Step) -> Array:
         """The point nearest to v, whose Av is `image`, that has Ax = target."""
-        x = v + self.pseudoinverse(target - image, v.shape[1:])
+        x = v + self.least_move(target - image, v.shape[1:], t)
         # A far point leaves rounding of its own size in Ax, which a second step removes.
-        return x + self.pseudoinverse(target - self.forward(x), v.shape[1:])
+        return x + self.least_move(target - self.forward(x), v.shape[1:], t)
 
     @property
     def offset(self) -> Array:
@@ -84,8 +88,8 @@ class Composition(Rule):
 
     def unit_prox(self, v: Array, t: Step) -> Prox:
         g, shape = self.function, v.shape[1:]
-        is_set = Trait.SET in g.traits
-        step = float(not is_zero(t)) if is_set else fitting_step(self.inner_step(t, shape), t)
+        any_step = Trait.SET in g.traits and (Trait.ENTRYWISE in g.traits or not np.ndim(t))
+        step = float(not is_zero(t)) if any_step else fitting_step(self.inner_step(t, shape), t)
         image = self.forward(v)
         offset = fit(self.offset, image.shape[1:], "b")
         u = self.shifted(image, offset, t)
@@ -104,9 +108,13 @@ class Composition(Rule):
 
         def derivative(jacobian: Matvec, d: Array) -> Array:
             moved = self.forward(d)
-            return self.lift(d, moved, jacobian(moved))
+            return self.lift(d, moved, jacobian(moved), t)
 
-        return passed_on(inner, self.lift(v, image, target), derivative, None, touching)
+        def tangential() -> Array:
+            return self.adjoint(self.tangential(u, inner, step), shape)
+
+        x = self.lift(v, image, target, t)
+        return passed_on(inner, x, derivative, None, touching, tangential=tangential)
 
     def unit_gradient(self, x: Array) -> Array:
         return self.adjoint(self.function.gradient(self._shifted(self.forward(x))), x.shape[1:])

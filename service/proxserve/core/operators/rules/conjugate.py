@@ -4,13 +4,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from proxserve.core.arrays import Array, Shape
-from proxserve.core.function import Function, Matvec, Prox, Tangent, Term, Trait, build
+from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Term, Trait, build
 from proxserve.core.numerics.norms import norms
 from proxserve.core.operators.base import fitting, passed_on
 from proxserve.core.operators.parts import part, scaled
 from proxserve.core.operators.rules.base import COMPUTATION, COORDINATES, Rule
-from proxserve.core.operators.rules.steps import Step, fitting_step, is_zero, prox_of
-from proxserve.core.operators.rules.subgradient import can_refine, tangent
+from proxserve.core.operators.rules.subgradient import can_refine, tangent, tangential_slope
+from proxserve.core.operators.steps import fitting_step, is_zero
 from proxserve.core.tolerances import MEMBERSHIP_TOLERANCE
 from proxserve.errors import InvalidInput, located
 
@@ -77,16 +77,18 @@ class Conjugate(Rule):
 
     def unit_prox(self, v: Array, t: Step) -> Prox:
         known = self._known_at(v)
-        if known and (not isinstance(t, np.ndarray) or Trait.ENTRYWISE in known.traits):
+        if known and (not isinstance(t, np.ndarray) or Trait.ARRAY_STEP in known.traits):
             with located("function"):
-                prox = prox_of(known, v, t)
-            return replace(prox, details={}, tangent=partial(tangent, known, v, prox, t))
+                prox = known.prox(v, t)
+            tangential = partial(tangential_slope, known, v, prox, t)
+            touching = partial(tangent, known, v, prox, t)
+            return replace(prox, details={}, tangent=touching, tangential=tangential)
         g, is_set = self.function, Trait.SET in self.traits
         if is_zero(t) and not is_set:
             size = min(float(norms(v).max()) or 1.0, 1.0)
             limit = self.unit_prox(v, _VANISHING_STEP * size)
             return replace(limit, x=np.where(np.abs(limit.x - v) < _NO_MOVE * size, v, limit.x))
-        t = 1.0 if is_set else t
+        t = 1.0 if is_set and not np.ndim(t) else t
         u, step = fitting(v / t, v), fitting_step(1 / t, 1.0)
         inner = self.inner_prox(u, step)
         # x is the subgradient of g at its own prox. Where that prox is 0, x is v to the last digit.
@@ -94,7 +96,7 @@ class Conjugate(Rule):
         return passed_on(
             inner,
             np.where(inner.x == 0, v, slope),
-            lambda jacobian, d: d - jacobian(d),
+            lambda jacobian, d: d - (t * jacobian(d / t) if np.ndim(t) else jacobian(d)),
             (lambda: np.zeros(len(v))) if is_set else conjugate,
             lambda: Tangent(inner.x, inner.value),
         )

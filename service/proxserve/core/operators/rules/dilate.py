@@ -2,12 +2,11 @@ from dataclasses import replace
 
 from proxserve.core.arrays import Array, Shape
 from proxserve.core.fields import Positive, param
-from proxserve.core.function import Function, Prox, Tangent, Term
+from proxserve.core.function import Function, Prox, Step, Tangent, Term
 from proxserve.core.operators.base import fitting
 from proxserve.core.operators.conjugates import conjugate_of
 from proxserve.core.operators.parts import linear_map, part, scaled
 from proxserve.core.operators.rules.precompose import Scaling
-from proxserve.core.operators.rules.steps import Step
 from proxserve.core.operators.rules.ties import rounds
 
 

@@ -24,7 +24,7 @@ class Distance(Rule):
     example = {"v": [3.0, 4.0], "function": {"operator": "l2_ball"}}
     hypothesis = Trait.SET
     base_traits = Trait.FINITE
-    inherited = Smoothed.inherited & ~Trait.ENTRYWISE | Trait.HOMOGENEOUS
+    inherited = Smoothed.inherited & ~(Trait.ENTRYWISE | Trait.ARRAY_STEP) | Trait.HOMOGENEOUS
     conjugate_is_costly = True
 
     def unit_value(self, x: Array) -> Array:

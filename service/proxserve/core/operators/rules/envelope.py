@@ -6,14 +6,14 @@ from proxserve.core.affine import Affine
 from proxserve.core.arrays import Array
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import Positive, param
-from proxserve.core.function import Function, Matvec, Prox, Tangent, Trait, build
+from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Trait, build
 from proxserve.core.numerics.norms import distances, dots, norms
 from proxserve.core.operators.base import passed_on
 from proxserve.core.operators.conjugates import conjugate_of
 from proxserve.core.operators.parts import scaled
 from proxserve.core.operators.rules.base import COMPUTATION, COORDINATES, Rule
-from proxserve.core.operators.rules.steps import Step, fitting_step, is_zero
 from proxserve.core.operators.rules.subgradient import tangent
+from proxserve.core.operators.steps import fitting_step, is_zero
 
 
 def between(v: Array, p: Array, keep: Array | float, move: Array | float) -> Array:
@@ -46,8 +46,8 @@ class Smoothed(Rule):
 
     def unit_prox(self, v: Array, t: Step) -> Prox:
         step = fitting_step(t + self.width, t)
-        is_set = Trait.SET in self.function.traits
-        inner = self.nearest_in_domain(v) if is_set else self.inner_prox(v, step)
+        any_step = Trait.SET in self.function.traits and not np.ndim(t)
+        inner = self.nearest_in_domain(v) if any_step else self.inner_prox(v, step)
         keep, move = self.width / step, t / step
 
         def touching() -> Tangent:

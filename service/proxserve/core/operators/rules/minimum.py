@@ -3,14 +3,15 @@ from functools import cached_property
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask, Shape, chosen, everywhere, per_point
-from proxserve.core.function import Prox, Trait
-from proxserve.core.numerics.norms import distances, dots, norms
+from proxserve.core.function import Prox, Step, Trait
+from proxserve.core.numerics.norms import distances, dots, norms, sums
 from proxserve.core.operators.rules.base import (
     COMPUTATION,
     Several,
     all_jacobians,
     combined_reports,
 )
+from proxserve.core.operators.rules.subgradient import tangential_slope
 from proxserve.core.tolerances import FORMULA_ROUNDING
 
 # Two proxes this close, relative to their size, are one point: it is the accuracy of a closed form.
@@ -31,6 +32,7 @@ class Minimum(Several):
         "functions": [{"operator": "l1"}, {"operator": "l2_ball", "center": [4.0, 1.0]}],
     }
     inherited = COMPUTATION | Trait.CONE | Trait.EVEN | Trait.SYMMETRIC | Trait.COMPLEX
+    inherited |= Trait.ARRAY_STEP
 
     @cached_property
     def traits(self) -> Trait:
@@ -43,13 +45,16 @@ class Minimum(Several):
     def unit_value(self, x: Array) -> Array:
         return np.asarray(np.min(self.each(lambda f, _: f.value(x)), axis=0))
 
-    def unit_prox(self, v: Array, t: float) -> Prox:
+    def unit_prox(self, v: Array, t: Step) -> Prox:
         proxes = self.each(lambda f, _: f.prox(v, t))
         x, value, unique = proxes[0].x, proxes[0].value(), np.full(len(v), proxes[0].unique)
         winner = np.zeros(len(v), dtype=np.intp)
         for index, other in enumerate(proxes[1:], start=1):
             other_value = other.value()
-            wins, tied, same = _compare(v, t, other.x, other_value, x, value)
+            if isinstance(t, np.ndarray):
+                wins, tied, same = _compare_weighted(v, t, other.x, other_value, x, value)
+            else:
+                wins, tied, same = _compare(v, t, other.x, other_value, x, value)
             unique = np.where(
                 tied, same & unique & other.unique, np.where(wins, other.unique, unique)
             )
@@ -64,9 +69,15 @@ class Minimum(Several):
                     result[won] = jacobian(d)[won]
             return result
 
+        def tangential() -> Array:
+            slopes = self.each(lambda f, i: tangential_slope(f, v, proxes[i], t))
+            return np.asarray(np.array(slopes)[winner, np.arange(len(v))])
+
         reports, rounded = combined_reports(proxes), any(prox.rounded for prox in proxes)
         chained = derivative if jacobians else None
-        return Prox(x, lambda: value, chained, unique, reports, rounded=rounded)
+        return Prox(
+            x, lambda: value, chained, unique, reports, rounded=rounded, tangential=tangential
+        )
 
 
 def _compare(
@@ -91,3 +102,18 @@ def _compare(
     # Near 0, two points may differ by only the rounding of v.
     same |= everywhere(np.abs(x - best) <= FORMULA_ROUNDING * np.abs(v))
     return np.where(tied, smaller, margin < 0), tied, same
+
+
+def _compare_weighted(
+    v: Array, t: Array, x: Array, value: Array, best: Array, best_value: Array
+) -> tuple[Mask, Mask, Mask]:
+    """The same with a step for each entry, where a norm would hide the entries that count most."""
+    smaller = norms(x) < (1 - FORMULA_ROUNDING) * norms(best)
+    sizes = np.abs(x) + np.abs(best)
+    same = everywhere(np.abs(x - best) <= _SAME_POINT * sizes + FORMULA_ROUNDING * np.abs(v))
+    slopes = (x - best) / t.astype(np.longdouble)  # whose range holds any product of these
+    margin = dots(slopes, x / 2 + best / 2 - v) + (value - best_value)
+    rounding = sums(np.abs(slopes) * (np.abs(v) + sizes))
+    rounding += np.nan_to_num(np.abs(value) + np.abs(best_value), posinf=0.0)
+    tied = np.abs(margin) <= FORMULA_ROUNDING / 4 * rounding
+    return np.where(tied, smaller & ~same, margin < 0), tied, same

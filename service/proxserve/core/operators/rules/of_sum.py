@@ -1,10 +1,9 @@
 import numpy as np
 
 from proxserve.core.arrays import Array, Shape
-from proxserve.core.function import Term
+from proxserve.core.function import Step, Term, Trait
 from proxserve.core.operators.parts import linear_map
 from proxserve.core.operators.rules.composition import Composition
-from proxserve.core.operators.rules.steps import Step
 
 
 class OfSum(Composition):
@@ -14,12 +13,18 @@ class OfSum(Composition):
     other_names = "sharing"
     formula = "g(the sum of x along its first axis)"
     example = {"v": [[3.0, 0.0], [1.0, 1.0]], "function": {"operator": "l1"}}
+    inherited = Composition.inherited | Trait.ARRAY_STEP
 
     def inner_shape(self, shape: Shape) -> Shape:
         return shape[1:] or (1,)
 
     def inner_step(self, t: Step, shape: Shape) -> Step:
-        return t * shape[0]
+        return self.forward(t) if isinstance(t, np.ndarray) else t * shape[0]
+
+    def least_move(self, y: Array, shape: Shape, t: Step) -> Array:
+        if isinstance(t, np.ndarray):
+            return np.asarray(self.adjoint(y, shape) * (t / t.sum(axis=1, keepdims=True)))
+        return self.pseudoinverse(y, shape)
 
     def forward(self, x: Array) -> Array:
         return np.asarray(x.sum(axis=1)).reshape(len(x), *self.inner_shape(x.shape[1:]))

@@ -6,13 +6,13 @@ from pydantic import field_validator, model_validator
 
 from proxserve.core.arrays import Array, Shape, broadcasts, first_index, fit
 from proxserve.core.fields import Numbers, param
-from proxserve.core.function import Function, Term, Trait, build
+from proxserve.core.function import Function, Step, Term, Trait, build
 from proxserve.core.operators.base import fitting, is_uniform
 from proxserve.core.operators.conjugates import conjugate_of, tilted
 from proxserve.core.operators.parts import linear_map
 from proxserve.core.operators.rules.base import COORDINATES
 from proxserve.core.operators.rules.composition import Composition
-from proxserve.core.operators.rules.steps import Step, is_zero
+from proxserve.core.operators.steps import is_zero
 from proxserve.errors import InvalidInput
 
 
@@ -24,7 +24,7 @@ class Scaling(Composition):
     def absolute(self, x: Array) -> Array:
         return np.abs(self.forward(x))
 
-    def lift(self, v: Array, image: Array, target: Array) -> Array:
+    def lift(self, v: Array, image: Array, target: Array, t: Step) -> Array:
         # Adding 0 clears the sign that a negative scale gives to a zero.
         return np.where(target == image, v, self.pseudoinverse(target, v.shape[1:]) + 0.0)
 

@@ -61,7 +61,11 @@ class Radial(Grouped, Rule):
         def derivative(jacobian: Matvec, d: Array) -> Array:
             return polar.derivative(lengths, jacobian(np.ones_like(lengths)))(d)
 
-        return passed_on(inner, polar.resized(lengths), derivative, rounded=True)
+        def tangential() -> Array:
+            return polar.directions * polar.groups.spread(self.tangential(polar.lengths, inner, t))
+
+        x = polar.resized(lengths)
+        return passed_on(inner, x, derivative, rounded=True, tangential=tangential)
 
     def unit_gradient(self, x: Array) -> Array:
         polar = self._polar(x)

@@ -9,18 +9,18 @@ from pydantic import model_validator
 
 from proxserve.core.arrays import Array, Shape, rows
 from proxserve.core.fields import Integers, Range, param
-from proxserve.core.function import Function, Matvec, Prox, Tangent, Term, Trait, build
+from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Term, Trait, build
 from proxserve.core.operators.conjugates import conjugate_of
 from proxserve.core.operators.parts import linear_map, part, scaled
 from proxserve.core.operators.rules.base import (
     ANALYSIS,
     COMPUTATION,
+    COORDINATES,
     Several,
     all_jacobians,
     combined_reports,
 )
-from proxserve.core.operators.rules.steps import Step, prox_of
-from proxserve.core.operators.rules.subgradient import tangent
+from proxserve.core.operators.rules.subgradient import tangent, tangential_slope
 from proxserve.errors import InvalidInput
 
 
@@ -35,7 +35,7 @@ class SeparableSum(Several):
         "functions": [{"operator": "l1"}, {"operator": "l2"}],
         "sizes": [1, 2],
     }
-    inherited = ANALYSIS | COMPUTATION | Trait.CONE | Trait.ENTRYWISE | Trait.EVEN
+    inherited = ANALYSIS | COMPUTATION | Trait.CONE | COORDINATES & ~Trait.SYMMETRIC
 
     sizes: Annotated[Integers, Range(at_least=1)] = param(
         "The length of each slice. They add up to the point's rows, or else to its entries."
@@ -79,12 +79,16 @@ class SeparableSum(Several):
         steps: Sequence[Step] = [t] * len(parts)
         if isinstance(t, np.ndarray):
             steps = self._split(np.broadcast_to(t, v.shape))
-        proxes = self.each(lambda f, i: prox_of(f, parts[i], steps[i]))
+        proxes = self.each(lambda f, i: f.prox(parts[i], steps[i]))
 
         def touching() -> Tangent:
             each = self.each(lambda f, i: tangent(f, parts[i], proxes[i], steps[i]))
             slope = np.concatenate([one.slope for one in each], axis=1).reshape(v.shape)
             return Tangent(slope, lambda: np.sum([one.conjugate() for one in each], axis=0))
+
+        def tangential() -> Array:
+            each = self.each(lambda f, i: tangential_slope(f, parts[i], proxes[i], steps[i]))
+            return np.concatenate(each, axis=1).reshape(v.shape)
 
         jacobians = all_jacobians(proxes)
         return Prox(
@@ -95,6 +99,7 @@ class SeparableSum(Several):
             combined_reports(proxes),
             tangent=touching,
             rounded=any(prox.rounded for prox in proxes),
+            tangential=tangential,
         )
 
     def unit_gradient(self, x: Array) -> Array:

@@ -8,9 +8,8 @@ that of the function in it, and only the innermost function is asked again.
 import numpy as np
 
 from proxserve.core.arrays import Array
-from proxserve.core.function import Function, Prox, Tangent, Trait
+from proxserve.core.function import Function, Prox, Step, Tangent, Trait
 from proxserve.core.numerics.norms import dots, norm, norms
-from proxserve.core.operators.rules.steps import Step, prox_of
 from proxserve.core.tolerances import FORMULA_ROUNDING
 from proxserve.errors import Overflow
 
@@ -43,6 +42,26 @@ def tangent(g: Function, u: Array, prox: Prox, step: Step, negligible: Step = 0.
     return Tangent(q, lambda: _conjugate(g, q, prox))
 
 
+def tangential_slope(g: Function, u: Array, prox: Prox, step: Step) -> Array:
+    """The tangent's slope, but for a normal of the domain, which the Jacobian would take to 0.
+
+    That normal grows as 1 / step, so at a small step its rounding would swamp the rest.
+    """
+    if Trait.SET in g.traits or not np.any(g.weight):
+        return np.zeros_like(u)
+    if prox.tangential is not None:
+        return np.asarray(g.weight * prox.tangential())
+    if prox.tangent is not None:
+        return tangent(g, u, prox, step).slope
+    move = u - prox.x
+    q = move / step
+    if Trait.SMOOTH not in g.traits:
+        _refine(g, prox.x, q, step, 0.0)
+    elif (cancelled := ALLOWED_LOSS * np.abs(move) < np.abs(u)).any():
+        q = np.where(cancelled, g.gradient(prox.x), q)
+    return q
+
+
 def _refine(g: Function, p: Array, q: Array, step: Step, negligible: Step) -> None:
     """Correct q in place. p is the prox at p + s q for every step s, and a larger s cancels less.
 
@@ -56,7 +75,7 @@ def _refine(g: Function, p: Array, q: Array, step: Step, negligible: Step) -> No
         steps = np.broadcast_to(step, q.shape)[inexact] if isinstance(step, np.ndarray) else step
         further = p[inexact] + steps * q[inexact]
         try:
-            refined = (further - prox_of(g, further, steps).x) / steps
+            refined = (further - g.prox(further, steps).x) / steps
         except Overflow:
             break
         if not np.isfinite(refined).all():

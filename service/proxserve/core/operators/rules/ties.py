@@ -11,8 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask, chosen, everywhere, per_point, rows
-from proxserve.core.function import Function, Prox, Trait
+from proxserve.core.function import Function, Prox, Step, Trait
 from proxserve.core.numerics.norms import dots, norms
+from proxserve.core.operators.rules.subgradient import tangential_slope
 from proxserve.errors import Failure
 
 # A relative change of 256 roundings: more than the rules leave, even beside larger parameters.
@@ -39,7 +40,7 @@ def sum_rounded_to_odd(a: Array, b: Array) -> Array:
     return np.nextafter(total, np.copysign(np.inf, lost), out=total, where=is_round & (lost != 0))
 
 
-def least_norm_prox(f: Function, v: Array, step: float) -> Prox:
+def least_norm_prox(f: Function, v: Array, step: Step) -> Prox:
     """The prox as a caller gets it. It takes up to seven more where a rule is not convex."""
     prox = f.prox(v, step)
     if f.kind != "rule" or Trait.CONVEX in f.traits:
@@ -52,7 +53,7 @@ def least_norm_prox(f: Function, v: Array, step: float) -> Prox:
         return prox
 
 
-def _is_continuous(f: Function, v: Array, step: float, prox: Prox) -> Mask:
+def _is_continuous(f: Function, v: Array, step: Step, prox: Prox) -> Mask:
     sizes = np.abs(v) + np.abs(prox.x)
     # Unequal shares cross every kind of tie, such as one between two entries.
     shares = np.random.default_rng(0).uniform(1, 2, v.shape[1:])
@@ -75,7 +76,7 @@ def _is_continuous(f: Function, v: Array, step: float, prox: Prox) -> Mask:
     return everywhere(narrow <= np.maximum(least_jump, wide / 2))
 
 
-def _least_norm(f: Function, v: Array, step: float, prox: Prox) -> Prox:
+def _least_norm(f: Function, v: Array, step: Step, prox: Prox) -> Prox:
     # Shrinking v and the step adds a trace of norm(x)^2 to the objective.
     shrunk = (1 - _CHANGE) * v
     other = f.prox(shrunk, (1 - _CHANGE) * step)
@@ -86,9 +87,15 @@ def _least_norm(f: Function, v: Array, step: float, prox: Prox) -> Prox:
     smaller = dots(axis, x + prox.x) < -_STEEP * _CHANGE * dots(np.abs(axis), sizes)
     smaller &= np.logical_not(prox.unique)
     first, second = prox.derivative, other.derivative
+
+    def tangential() -> Array:
+        slopes = tangential_slope(f, shrunk, other, (1 - _CHANGE) * step)
+        return chosen(smaller, slopes, tangential_slope(f, v, prox, step)) / f.weight
+
     return replace(
         prox,
         x=chosen(smaller, x, prox.x),
         value=lambda: np.where(smaller, other.value(), prox.value()),
         derivative=first and second and (lambda d: chosen(smaller, second(d), first(d))),
+        tangential=tangential,
     )

@@ -5,9 +5,8 @@ import numpy as np
 
 from proxserve.core.arrays import Array, Matrix, Shape, as_matrix, fit, rows
 from proxserve.core.fields import MatrixLike, Numbers, param
-from proxserve.core.function import Term
+from proxserve.core.function import Step, Term
 from proxserve.core.operators.rules.composition import Composition
-from proxserve.core.operators.rules.steps import Step
 from proxserve.core.tolerances import MEMBERSHIP_TOLERANCE
 from proxserve.errors import InvalidInput
 

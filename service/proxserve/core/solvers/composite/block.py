@@ -161,15 +161,12 @@ class Block(LinearMap):
 
     def prox(self, w: Array, step: Units) -> Tangent:
         """The tangent at the prox of w."""
-        steps = self.prox_step(step)
-        prox = self.term.prox(w * self.point_units, steps)
+        prox = self.term.prox(w * self.point_units, self.prox_step(step))
         z = prox.x / self.point_units
         y = w - z
         y /= step
 
         def value() -> float:
-            if isinstance(steps, np.ndarray):
-                return 0.0 if self.has(Trait.SET) else self.value(z)
             return (float(prox.value()[0]) + self._value_shift) / self.objective_unit
 
         trusted = all(report.converged for report in prox.reports)

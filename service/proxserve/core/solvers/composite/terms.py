@@ -10,7 +10,7 @@ import numpy as np
 
 from proxserve.core.arrays import Array, all_finite, fit
 from proxserve.core.conic_form import ConicForm, conic_form
-from proxserve.core.function import Function, Matvec, Prox, Term, Trait
+from proxserve.core.function import Function, Matvec, Prox, Step, Term, Trait
 from proxserve.core.maps.base import fit_map, parse_map
 from proxserve.core.maps.composition import composed
 from proxserve.core.maps.flat import FlatMap, Space
@@ -47,7 +47,7 @@ class FlatTerm:
 
     @property
     def takes_entry_steps(self) -> bool:
-        """Whether its prox takes a step for each entry, which a set ignores and weights absorb."""
+        """Whether a step for each entry costs its prox nothing: a box, or a weighted sum."""
         has_weights = isinstance(self.function.weight, np.ndarray)
         return (has_weights or self.has(Trait.SET | Trait.ENTRYWISE)) and not self.space.is_complex
 
@@ -124,17 +124,15 @@ class FlatTerm:
         ).all()
         return float(nearest.value()[0]) if is_near else math.inf
 
-    def prox(self, u: Array, step: Array | float) -> Prox:
-        """With x flat. The `value` of a prox with a step for each entry is not the term's."""
-        function = self.function
+    def prox(self, u: Array, step: Step) -> Prox:
+        """With x flat."""
+        largest = step
         if isinstance(step, np.ndarray):
-            steps, step = step.reshape(self.space.shape), float(step.max())
-            if not self.has(Trait.SET):
-                function = function.model_copy(update={"weight": function.weight * (steps / step)})
+            step, largest = step.reshape(1, *self.space.shape), step.max()
         with _blamed(self.index):
-            if not (math.isfinite(step) and all_finite(u)):
+            if not (math.isfinite(largest) and all_finite(u)):
                 raise Overflow("its argument or step does not fit in float64; rescale the problem")
-            prox = function.prox(self._points(u), step)
+            prox = self.function.prox(self._points(u), step)
         jacobian = prox.derivative
         flat = jacobian and (lambda d: self.space.flat(jacobian(self._points(d))))
         return Prox(self.space.flat(prox.x), prox.value, flat, reports=prox.reports)
