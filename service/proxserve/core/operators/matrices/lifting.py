@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxserve.core.operators.rules.subgradient import tangential_slope
 from proxserve.core.arrays import Array, Mask, Shape
 from proxserve.core.function import Function, Matvec, Prox
 from proxserve.core.numerics.norms import distances, norms
 from proxserve.core.numerics.spectra import eigh, rounding, svd, symmetric_part, without_noise
 from proxserve.core.operators.base import passed_on
+from proxserve.core.operators.rules.subgradient import tangential_slope
 from proxserve.core.tolerances import MEMBERSHIP_TOLERANCE
 from proxserve.errors import BadPoint
 
