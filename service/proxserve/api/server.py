@@ -15,6 +15,7 @@ from proxserve.api.app import create_app
 from proxserve.api.connections import Connections
 from proxserve.api.protocol import Protocol
 from proxserve.core.numerics.cache import CACHE
+from proxserve.runtime import logs
 from proxserve.runtime.nursery import Nursery
 from proxserve.runtime.pool import Pool
 from proxserve.runtime.settings import Settings
@@ -26,9 +27,22 @@ _SECONDS_TO_SEND_REPLIES = 10
 class _Server(uvicorn.Server):
     """It can listen on a second port, where the gateway lets only scrapes through."""
 
-    def __init__(self, config: uvicorn.Config, metrics_port: int | None) -> None:
+    _has_announced = False
+
+    def __init__(self, config: uvicorn.Config, metrics_port: int | None, pool: Pool) -> None:
         super().__init__(config)
         self._metrics_port = metrics_port
+        self._pool = pool
+
+    async def on_tick(self, counter: int) -> bool:
+        if not self._has_announced and self._pool.ready:
+            self._has_announced = True
+            host, port, *_ = self.servers[0].sockets[0].getsockname()
+            host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+            url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+            where = f"Try every route at {url}/docs and the explorer at {url}/"
+            logs.say("ready", f"Ready. {where} (Ctrl-C stops it).", url=url)
+        return await super().on_tick(counter)
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
@@ -51,8 +65,9 @@ class _Server(uvicorn.Server):
 def serve(settings: Settings, nursery: Nursery) -> None:
     """Serve until SIGTERM or SIGINT, then finish what was accepted."""
     CACHE.capacity_bytes = min(settings.cache_bytes, _INLINE_CACHE_BYTES)
+    pool = Pool(nursery, settings)
     connections = Connections(settings.max_connections)
-    app = create_app(settings, Pool(nursery, settings), connections, lambda: server.should_exit)
+    app = create_app(settings, pool, connections, lambda: server.should_exit)
     config = uvicorn.Config(
         app,
         host=settings.host,
@@ -68,7 +83,7 @@ def serve(settings: Settings, nursery: Nursery) -> None:
         timeout_lame_duck=settings.drain_seconds,
         timeout_graceful_shutdown=int(settings.time_limit) + _SECONDS_TO_SEND_REPLIES,
     )
-    server: uvicorn.Server = _Server(config, settings.metrics_port)
+    server: uvicorn.Server = _Server(config, settings.metrics_port, pool)
     # uvicorn raises the signal again once it has drained, and a clean stop should exit with 0.
     for stop in (signal.SIGTERM, signal.SIGINT):
         signal.signal(stop, server.handle_exit)

@@ -1,4 +1,4 @@
-"""Logs: one JSON object a line, on standard error, with no payloads."""
+"""Logs, on standard error and with no payloads: a JSON object a line, or words on a terminal."""
 
 import atexit
 import contextlib
@@ -29,7 +29,7 @@ class _Writer:
     """
 
     def __init__(self) -> None:
-        self.has_reader = False
+        self.has_reader = self.is_terminal = False
         self.reset()
 
     def reset(self) -> None:
@@ -93,8 +93,22 @@ atexit.register(_writer.flush)
 
 
 def _line(level: str, event: str, fields: dict[str, Any]) -> bytes:
+    if _writer.is_terminal:
+        return _words(level, event, fields)
     record = {"time": datetime.now(UTC), "level": level, "event": event, **fields}
     return orjson.dumps(record, option=orjson.OPT_APPEND_NEWLINE)
+
+
+def _words(level: str, event: str, fields: dict[str, Any]) -> bytes:
+    known = " ".join(f"{name}={value}" for name, value in fields.items() if value is not None)
+    text = fields.get("message") or f"{time.strftime('%X')} {level}: {event} {known}"
+    # A control character in a caller's text would be a command to the terminal.
+    return "".join(char if char.isprintable() else "?" for char in text.rstrip()).encode() + b"\n"
+
+
+def say(event: str, message: str, **fields: Any) -> None:
+    """News for whoever started the server. A terminal shows only the message."""
+    log("info", event, message=message, **fields)
 
 
 def log(level: str, event: str, **fields: Any) -> None:
@@ -125,6 +139,9 @@ def configure(level: str) -> None:
     """Send the records and warnings of libraries the same way."""
     with contextlib.suppress(OSError):
         _writer.has_reader = not stat.S_ISREG(os.fstat(2).st_mode)
+    _writer.is_terminal = os.isatty(2)
     logging.basicConfig(level=level.upper(), handlers=[_Handler()], force=True)
+    if _writer.is_terminal:  # its news of starting would bury ours
+        logging.getLogger("uvicorn").setLevel(max(_root.level, logging.WARNING))
     logging.getLogger("numba").setLevel(logging.WARNING)
     logging.captureWarnings(True)

@@ -77,3 +77,33 @@ def test_an_upgrade_compiles_again_just_the_kernels_that_it_changes(tmp_path):
     package.rename(image / "package")
     shipped = {"NUMBA_CACHE_LOCATOR_CLASSES": "proxserve.core.numerics.kernels.ShippedCache"}
     assert start(image, **shipped) == [[2, "loaded"]] * 5 + [[7, "loaded"]]
+
+
+DEFERRED = """
+import json
+from numba.extending import register_jitable
+from proxserve.core.numerics.kernels import F8, kernel, last_first
+
+news = []
+with last_first(lambda: news.append("compiling")):
+    @kernel(F8(F8))
+    def doubled(x): return 2 * x
+
+    @register_jitable
+    def helper(n): return doubled(n)
+
+    @kernel(F8())
+    def caller(): return helper(2**62)
+
+    assert not doubled.signatures
+
+print(json.dumps([caller(), len(doubled.signatures), news]))
+"""
+
+
+def test_kernels_taken_last_first_keep_their_one_signature(tmp_path):
+    (tmp_path / "deferred.py").write_text(DEFERRED)
+    command = [sys.executable, "-B", "-c", "import deferred"]
+    # Compiled for its caller's integer, `doubled` would overflow.
+    for news in (["compiling"], []):
+        assert json.loads(subprocess.check_output(command, cwd=tmp_path)) == [2.0**63, 1, news]

@@ -16,9 +16,16 @@ def fingerprint(function: Any, *settings: object) -> str:
 
     Other packages count only by the names used: numba has its own code for those.
     """
-    walk = _Walk(function.__module__.partition(".")[0])
+    walk = _Walk(function)
     parts = [part for value in (function, *settings) for part in walk.parts(value, ())]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def kernels_called_by(function: Any) -> list[Any]:
+    """Itself too, if it is one, and those that it reaches through helpers."""
+    walk = _Walk(function)
+    list(walk.parts(function, ()))
+    return walk.kernels
 
 
 @cache
@@ -33,13 +40,16 @@ def _names(code: CodeType) -> tuple[str, ...]:
 
 
 class _Walk:
-    def __init__(self, package: str) -> None:
-        self._package = package
+    def __init__(self, function: Any) -> None:
+        self._package = function.__module__.partition(".")[0]
+        self.kernels: list[Any] = []
         self._seen: set[tuple[int, tuple[str, ...]]] = set()
 
     def parts(self, value: Any, names: tuple[str, ...]) -> Iterator[str]:
         """`names` are those that the code at hand could look up in a module."""
-        value = value if isinstance(value, ModuleType) else getattr(value, "py_func", value)
+        if not isinstance(value, ModuleType) and hasattr(value, "py_func"):
+            self.kernels.append(value)
+            value = value.py_func
         if isinstance(value, ModuleType):
             yield value.__name__
             if self._enters(value, value.__name__, names):

@@ -5,7 +5,10 @@ waits for the compiler, and every kernel adds to the time that the service takes
 Kernels check no index: their callers do.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,7 +16,7 @@ from numba.core.caching import InTreeCacheLocator
 from numba.extending import register_jitable
 
 from proxserve.core.arrays import Array
-from proxserve.core.numerics.fingerprints import file_digest, fingerprint
+from proxserve.core.numerics.fingerprints import file_digest, fingerprint, kernels_called_by
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 Formula = Callable[..., Array]
@@ -22,6 +25,8 @@ F8, I4, I8, BOOL, VOID = numba.float64, numba.int32, numba.int64, numba.boolean,
 
 # Free to reorder sums, which lets them vectorise, but never to assume that numbers are finite.
 _REORDERED = {"reassoc", "contract"}
+
+_deferred: dict[Any, Any] | None = None  # kernels and their signatures, inside `last_first`
 
 
 class ShippedCache(InTreeCacheLocator):  # type: ignore[misc]
@@ -53,13 +58,59 @@ def kernel(signature: Any, *, reorder: bool = False) -> Callable[[Loop], Loop]:
     """Compile a loop: `@kernel(F8(reads(F8), reads(F8)), reorder=True)`."""
 
     def compiled(loop: Loop) -> Loop:
-        options = {"error_model": "numpy", "fastmath": _REORDERED if reorder else False}
-        try:
-            # numba watches only the loop's own file, but names the cache's files after the loop.
-            # This file counts too, for the compiler's options.
-            loop.__qualname__ += "_" + fingerprint(loop, signature, reorder, file_digest(__file__))
-            return cast(Loop, numba.njit(signature, cache=True, **options)(loop))
-        except (RuntimeError, OSError):  # there is nowhere to write a cache
-            return cast(Loop, numba.njit(signature, **options)(loop))
+        fastmath = _REORDERED if reorder else False
+        dispatcher = numba.njit(loop, error_model="numpy", fastmath=fastmath, no_cfunc_wrapper=True)
+        # numba watches only the loop's own file, but names the cache's files after the loop.
+        # This file counts too, for the compiler's options.
+        loop.__qualname__ += "_" + fingerprint(loop, signature, reorder, file_digest(__file__))
+        with suppress(RuntimeError):  # there is nowhere to write a cache
+            dispatcher.enable_caching()
+        if _deferred is None:
+            _compile(dispatcher, signature)
+        else:
+            _deferred[dispatcher] = signature
+        return cast(Loop, dispatcher)
 
     return compiled
+
+
+def _compile(dispatcher: Any, signature: Any) -> None:
+    was_collecting = gc.isenabled()
+    gc.disable()  # walking the compiler's many objects would add a tenth to its time
+    try:
+        dispatcher.compile(signature)
+    except OSError:  # the cache is full or unreadable
+        dispatcher._cache.disable()
+        dispatcher.compile(signature)
+    finally:
+        if was_collecting:
+            gc.enable()
+    dispatcher.disable_compile()
+
+
+@contextmanager
+def last_first(on_compiling: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Put off the kernels that are imported inside, and then take them from the last to the first.
+
+    Another process that imports them in order shares the cache, so each compiles about half.
+    `on_compiling` is called once, if any kernel is not in the cache.
+    """
+    global _deferred
+    waiting: dict[Any, Any] = {}
+    _deferred = waiting
+    try:
+        yield
+    finally:
+        _deferred = None
+    announce = cache(on_compiling)
+
+    def finish(dispatcher: Any) -> None:
+        if (signature := waiting.pop(dispatcher, None)) is not None:
+            for callee in kernels_called_by(dispatcher):
+                finish(callee)
+            _compile(dispatcher, signature)
+            if dispatcher.stats.cache_misses:
+                announce()
+
+    for dispatcher in reversed(list(waiting)):
+        finish(dispatcher)
