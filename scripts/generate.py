@@ -1,15 +1,23 @@
 """Write the files that follow from the code: .venv/bin/python scripts/generate.py"""
 
 import json
+import math
+import tempfile
+import time
+from collections.abc import Iterator
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
-from proxserve.api.openapi import document
+from proxserve.api.openapi import EXAMPLE_REPLIES, document
 from proxserve.core.fields import Model
 from proxserve.core.function import REGISTRY, Function
 from proxserve.core.maps.base import MAPS, Map
+from proxserve.runtime.pipeline import Observer, Pipeline
 from proxserve.runtime.settings import PREFIX, Settings, shown_default
+from proxserve.runtime.tasks import Task
 from proxserve.schemas.catalogue import OperatorEntry, catalogue
+from proxserve.wire.media import JSON
 
 ROOT = Path(__file__).parents[1]
 MARK = "<!-- scripts/generate.py writes what follows -->\n"
@@ -77,15 +85,52 @@ def settings() -> str:
     )
 
 
-def files() -> dict[Path, str]:
-    """Each generated file's text. A page keeps the prose above its mark."""
-    texts = {ROOT / "openapi" / "openapi.json": json.dumps(document(), indent=1) + "\n"}
+def _reply(pipeline: Pipeline, path: str, example: Any) -> Any:
+    """The quickest of a few, since a first call also builds the route's validator."""
+    replies = []
+    for _ in range(3):
+        task = Task("POST", path, JSON, False, JSON, "example", time.monotonic())
+        outcome = pipeline.run(task, json.dumps(example).encode, Observer(lambda *_: None))
+        assert outcome.status == 200, (path, outcome.body)
+        replies.append(json.loads(outcome.body))
+    return min(replies, key=lambda reply: reply["timings"]["total_ms"])
+
+
+def _agree(old: Any, new: Any) -> bool:
+    """Whether two replies differ only as two machines' would."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        steady = old.keys() - {"timings", "iterations", "history"}
+        return list(old) == list(new) and all(_agree(old[key], new[key]) for key in steady)
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_agree, old, new))
+    if isinstance(old, float) and isinstance(new, float):
+        return math.isclose(old, new, rel_tol=1e-5, abs_tol=1e-5)
+    return old == new
+
+
+def example_replies(recorded: dict[str, Any]) -> str:
+    """Run every route's example. A recorded reply that still holds is kept."""
+    lines = []
+    with tempfile.TemporaryDirectory() as store:
+        pipeline = Pipeline(Settings(store_dir=Path(store)))
+        for path, item in document()["paths"].items():
+            if "post" in item:
+                example = item["post"]["requestBody"]["content"][JSON]["example"]
+                old, new = recorded.get(path), _reply(pipeline, path, example)
+                lines.append(f"{json.dumps(path)}: {json.dumps(old if _agree(old, new) else new)}")
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def files() -> Iterator[tuple[Path, str]]:
+    """Each generated file's text, of which a later one may need an earlier one written."""
+    yield EXAMPLE_REPLIES, example_replies(json.loads(EXAMPLE_REPLIES.read_text()))
+    document.cache_clear()
+    yield ROOT / "openapi" / "openapi.json", json.dumps(document(), indent=1) + "\n"
     for name, tables in (("operators", operators), ("maps", maps), ("configuration", settings)):
         page = ROOT / "docs" / f"{name}.md"
-        texts[page] = page.read_text().split(MARK)[0] + MARK + tables()
-    return texts
+        yield page, page.read_text().split(MARK)[0] + MARK + tables()
 
 
 if __name__ == "__main__":
-    for path, text in files().items():
+    for path, text in files():
         path.write_text(text)

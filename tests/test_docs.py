@@ -21,7 +21,7 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.rel
 
 
 def test_generated_files_are_fresh():
-    stale = [path.name for path, text in generate.files().items() if path.read_text() != text]
+    stale = [path.name for path, text in generate.files() if path.read_text() != text]
     assert not stale, "run .venv/bin/python scripts/generate.py"
 
 

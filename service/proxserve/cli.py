@@ -27,7 +27,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="proxserve", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"proxserve {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("openapi", help="print the OpenAPI document")
+    openapi = commands.add_parser("openapi", help="print the OpenAPI document")
+    openapi.add_argument("--plain", action="store_true", help="with no unions, for Go and Java")
     serve = commands.add_parser(
         "serve",
         help="start the service",
@@ -76,13 +77,15 @@ def _check_surroundings(settings: Settings) -> None:
 def _serve(settings: Settings) -> None:
     logs.configure(settings.log_level)
     _check_surroundings(settings)
-    note = "a first start compiles the kernels, which can take half a minute"
-    logs.log("info", "starting", version=__version__, workers=settings.workers, detail=note)
+    logs.say("starting", "Starting proxserve.", version=__version__, workers=settings.workers)
+    note = "Compiling the numerical kernels. It takes about 20 s, and only on a first start."
     # The nursery imports the numerical libraries while this process does.
     with contextlib.suppress(KeyboardInterrupt), contextlib.closing(Nursery(settings)) as nursery:
         os.environ |= blas_environment(1)
-        from proxserve.api.server import serve
+        from proxserve.core.numerics.kernels import last_first
 
+        with last_first(lambda: logs.say("compiling", note)):
+            from proxserve.api.server import serve
         serve(settings, nursery)
 
 
@@ -92,5 +95,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _serve(_read_settings(flags))
     else:
         from proxserve.api.openapi import document
+        from proxserve.api.openapi.plain import plain_document
 
-        print(json.dumps(document(), indent=1))
+        print(json.dumps(plain_document() if flags["plain"] else document(), indent=1))

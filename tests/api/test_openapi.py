@@ -12,7 +12,9 @@ from schemathesis.specs.openapi.checks import (
 )
 
 from proxserve.api.openapi import document
+from proxserve.api.openapi.plain import plain_document
 from proxserve.wire.media import JSON
+from tests.test_cases import assert_agrees
 
 CHECKS = [
     schemathesis.checks.not_a_server_error,
@@ -48,11 +50,16 @@ def send_and_check(server, case):
     return case.call_and_validate(base_url=server.url, checks=CHECKS)
 
 
-def test_every_example_works_and_its_reply_fits_its_schema(server, schema):
+def test_every_example_works_and_its_reply_fits_its_schema_and_is_the_one_shown(server, schema):
     for path, operation in POSTS.items():
         example = operation["requestBody"]["content"][JSON]["example"]
         case = schema[path]["POST"].Case(body=example, media_type=JSON)
-        assert send_and_check(server, case).status_code == 200, path
+        response = send_and_check(server, case)
+        assert response.status_code == 200, path
+        shown, reply = operation["responses"]["200"]["content"][JSON]["example"], response.json()
+        assert list(shown) == list(reply), path
+        answers = shown.keys() & {"x", "coef", "coefs", "value"}
+        assert_agrees(reply, {name: shown[name] for name in answers}, tol=1e-4)
 
 
 @pytest.mark.parametrize("path", FUZZED)
@@ -65,3 +72,26 @@ def test_generated_requests_get_a_documented_reply_and_no_5xx(server, schema, pa
         send_and_check(server, case)
 
     check()
+
+
+def nodes(tree):
+    if isinstance(tree, dict):
+        yield tree
+    for child in tree.values() if isinstance(tree, dict) else tree if type(tree) is list else ():
+        yield from nodes(child)
+
+
+def test_every_number_is_a_double():
+    for described in (document(), plain_document()):
+        numbers = [node for node in nodes(described) if node.get("type") == "number"]
+        assert numbers
+        assert {node.get("format") for node in numbers} == {"double"}
+
+
+def test_the_plain_document_has_every_route_and_no_union(server):
+    plain = server.http.get("/openapi-plain.json").json()
+    schemathesis.openapi.from_dict(plain).validate()
+    assert list(plain["paths"]) == list(document()["paths"])
+    assert not any({"anyOf", "oneOf", "enum"} & node.keys() for node in nodes(plain))
+    fields = plain["components"]["schemas"]["LassoRequest"]["properties"]
+    assert list(fields) == list(document()["components"]["schemas"]["LassoRequest"]["properties"])

@@ -27,3 +27,24 @@ def test_an_example_runs_once_authorized(page, site, key):
     v, step = np.array(sent["v"]), sent.get("step", 1) * sent.get("weight", 1)
     shrunk = v - np.sign(v) * np.clip(np.abs(v) - sent["epsilon"], 0, step)
     assert json.loads(reply.locator("code").text_content())["x"] == pytest.approx(shrunk)
+
+
+def test_the_search_finds_an_operator_by_any_of_its_names(page, site):
+    page.set_viewport_size({"width": 1000, "height": 1400})
+    page.goto(f"{site}docs")
+    shown = page.locator(".opblock-summary-path")
+    for phrase, paths in {
+        "trace norm": ["/prox/nuclear", "/project/nuclear_ball", "/prox/nuclear_ball"],
+        "Tikhonov": ["/prox/l2_squared"],
+        "NormLinf": ["/prox/linf"],
+        "/solve/lasso/": ["/solve/lasso/path"],
+        "A_ub": ["/project/polyhedron", "/prox/polyhedron"],
+        "tweedie": [],
+        "huber loss": ["/prox/huber"],
+    }.items():
+        page.get_by_placeholder("Search by any name").fill(phrase)
+        expect(shown).to_have_text(paths)
+    shown.click()
+    expect(page.locator(".responses-table .example").first).to_contain_text(
+        '"x": [ 0.75, 2, -0.25 ]'
+    )

@@ -18,6 +18,7 @@ from proxserve.api.connections import Connections
 from proxserve.api.dispatch import Dispatcher, Endpoint
 from proxserve.api.gateway import PROBES, Gateway
 from proxserve.api.metrics import Metrics
+from proxserve.api.openapi.plain import plain_document
 from proxserve.api.pages import add_pages
 from proxserve.errors import Overloaded
 from proxserve.runtime.inline import INLINE_ROUTES
@@ -92,8 +93,8 @@ def _computing_routes(dispatcher: Dispatcher) -> list[Route]:
 
 
 @cache
-def _openapi_json() -> bytes:
-    return orjson.dumps(openapi.document())
+def _as_json(document: Callable[[], object]) -> bytes:
+    return orjson.dumps(document())
 
 
 def _add_service_routes(app: FastAPI, metrics: Metrics, is_ready: Callable[[], bool]) -> None:
@@ -113,7 +114,7 @@ def _add_service_routes(app: FastAPI, metrics: Metrics, is_ready: Callable[[], b
     async def prometheus() -> Response:
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
-    # These two take a moment on their first call, so they run in a thread.
+    # These take a moment on their first call, so they run in a thread.
     @get("/operators")
     def operators(request: Request) -> Response:
         wanted = media.reply_type(request.headers.get("accept", ""), (media.JSON, media.MSGPACK))
@@ -122,4 +123,8 @@ def _add_service_routes(app: FastAPI, metrics: Metrics, is_ready: Callable[[], b
 
     @get("/openapi.json")
     def openapi_json() -> Response:
-        return Response(_openapi_json(), media_type=media.JSON)
+        return Response(_as_json(openapi.document), media_type=media.JSON)
+
+    @get("/openapi-plain.json")
+    def plain_openapi_json() -> Response:
+        return Response(_as_json(plain_document), media_type=media.JSON)

@@ -18,7 +18,7 @@ from proxserve.schemas.hints import route_hint
 
 PROBES = {"/healthz", "/readyz"}
 # The pages hold no data, and have to load before anyone can type a key into them.
-_OPEN_PATHS = PROBES | {"/", "/docs", "/openapi.json"}
+_OPEN_PATHS = PROBES | {"/", "/docs", "/openapi.json", "/openapi-plain.json"}
 _OPEN_PREFIX = "/static/"
 _METHODS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"}
 

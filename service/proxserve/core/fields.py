@@ -33,7 +33,7 @@ from proxserve.core.run import current_run
 from proxserve.errors import InvalidInput, Slip, kind_of, over_limit
 
 _EXACT_INTEGERS = 2**53
-_OTHER_NAMES = "x-other-names"
+OTHER_NAMES = "x-other-names"
 MOST_AXES = 30  # parts of numpy stop at 32, and a batch adds one
 
 
@@ -87,14 +87,14 @@ def is_empty_object(value: Any) -> bool:
 
 def param(description: str, default: Any = ..., *, also: str = "") -> Any:
     """Declare a field. Without a default it is required. `also` has its other names, spaced."""
-    extra: dict[str, Any] = {_OTHER_NAMES: also} if also else {}
+    extra: dict[str, Any] = {OTHER_NAMES: also} if also else {}
     return Field(default, description=description, json_schema_extra=extra)
 
 
 def other_field_names(model: type[Model]) -> dict[str, list[str]]:
     """What the literature and other libraries call each field."""
     return {
-        name: f"{cast(Any, field.json_schema_extra or {}).get(_OTHER_NAMES, '')} "
+        name: f"{cast(Any, field.json_schema_extra or {}).get(OTHER_NAMES, '')} "
         f"{USUAL_FIELD_NAMES.get(name, '')}".split()
         for name, field in model.model_fields.items()
     }

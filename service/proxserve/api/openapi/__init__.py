@@ -1,12 +1,15 @@
 """The OpenAPI document, made from the registry: one typed route for each operator."""
 
 import inspect
+import json
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from proxserve import __version__
 from proxserve.api.openapi.components import Schema, ref
 from proxserve.api.openapi.models import Components
+from proxserve.core.fields import OTHER_NAMES
 from proxserve.core.function import REGISTRY, Function, Iterative
 from proxserve.core.maps.base import MAPS
 from proxserve.schemas.base import ROUTES, Computation, Convergence
@@ -14,6 +17,9 @@ from proxserve.schemas.catalogue import FAMILIES, OperatorEntry, OperatorsReply,
 from proxserve.schemas.validation import OPERATOR_ROUTES, request_fields
 from proxserve.schemas.warnings import Warned
 from proxserve.wire.media import JSON, MSGPACK, NDJSON, NPY, PROBLEM
+
+EXAMPLE_REPLIES = Path(__file__).with_name("example_replies.json")
+"""What each route answers to its example, as scripts/generate.py recorded it."""
 
 _DESCRIPTION = """\
 Proximal operators, the lasso and projection on polyhedra. Every operator follows one convention:
@@ -24,7 +30,8 @@ Bodies are JSON or MessagePack, and may be sent with `Content-Encoding: gzip`. \
 Replies are described as JSON: in MessagePack their arrays are packed, and a solver's \
 `application/x-ndjson` has lines of progress before the reply.
 
-Open a route and press **Execute** to run its example, or try the [explorer](./).
+Search for an operator by any of its names. Open a route and press **Execute** to run its \
+example, or try the [explorer](./).
 """
 _SOLVERS, _ARRAYS, _SERVICE = "Solve and evaluate", "Stored arrays", "Service"
 _ERRORS = {status: {"$ref": "#/components/responses/Problem"} for status in ("4XX", "5XX")}
@@ -60,13 +67,20 @@ def _merged(*schemas: Schema) -> Schema:
     }
 
 
-def _with_fields(description: str, request: Schema) -> str:
+def _about(description: str, other_names: str, request: Schema) -> Schema:
     """Swagger UI hides a body's fields several clicks deep, so the description lists them."""
     lines = [
         f"- `{name}`{' (required)' * (name in request['required'])}: {field['description']}"
+        + (f" Others call it {_listed(field[OTHER_NAMES])}." if OTHER_NAMES in field else "")
         for name, field in request["properties"].items()
     ]
-    return "\n".join([description, "", *lines])
+    also = f" Also called {_listed(other_names)}." if other_names else ""
+    text = "\n".join([description + also, "", *lines])
+    return {"description": text, OTHER_NAMES: other_names}
+
+
+def _listed(names: str) -> str:
+    return ", ".join(f"`{name}`" for name in names.split())
 
 
 def _replies(components: Components, name: str, *parts: Schema, streams: bool = False) -> Schema:
@@ -86,7 +100,7 @@ def _computation(components: Components, request: type[Computation]) -> Schema:
         _SOLVERS,
         request.summary,
         _replies(components, request.reply.__name__, reply, streams=name.startswith("solve")),
-        description=_with_fields(inspect.getdoc(request) or "", schema),
+        **_about(inspect.getdoc(request) or "", request.other_names, schema),
         requestBody=_body(components.add(request.__name__, schema), request.example),
     )
 
@@ -128,7 +142,7 @@ def _operator(components: Components, verb: str, entry: OperatorEntry) -> Schema
         entry["family"],
         operator.formula,
         _replies(components, name, *parts),
-        description=_with_fields(entry["description"], request),
+        **_about(entry["description"], operator.other_names, request),
         requestBody=_body(named_request, operator.example),
     )
 
@@ -183,6 +197,19 @@ def _add_maps(components: Components) -> None:
         components.add(f"{kind.__name__}Map", schema | about)
 
 
+def _with_formats(node: Any) -> Any:
+    """Without a format, generators take a number for 32 bits and lose its digits."""
+    if isinstance(node, list):
+        return [_with_formats(child) for child in node]
+    if not isinstance(node, dict):
+        return node
+    formatted = {key: _with_formats(child) for key, child in node.items()}
+    kind = node.get("type")
+    if kind == "number" or (isinstance(kind, list) and "number" in kind):
+        return formatted | {"format": "double"}
+    return formatted | {"format": "int64"} if kind == "integer" else formatted
+
+
 @cache
 def document() -> Schema:
     components = Components()
@@ -192,6 +219,9 @@ def document() -> Schema:
         for verb in ("project", "prox") if "project" in entry["capabilities"] else ("prox",):
             paths[f"/{verb}/{entry['name']}"] = {"post": _operator(components, verb, entry)}
     paths |= _array_paths() | _service_paths(components)
+    for path, reply in json.loads(EXAMPLE_REPLIES.read_text()).items():
+        if path in paths:  # scripts/generate.py drops the others
+            paths[path]["post"]["responses"]["200"]["content"][JSON]["example"] = reply
     problem = {"description": "What went wrong.", "content": _content(ref("Problem"), PROBLEM)}
     return {
         "openapi": "3.1.0",
@@ -201,7 +231,7 @@ def document() -> Schema:
         "tags": [{"name": name} for name in (_SOLVERS, *FAMILIES, _ARRAYS, _SERVICE)],
         "paths": paths,
         "components": {
-            "schemas": dict(sorted(components.schemas.items())),
+            "schemas": _with_formats(dict(sorted(components.schemas.items()))),
             "responses": {"Problem": problem},
             "securitySchemes": {"bearer": {"type": "http", "scheme": "bearer"}},
         },
