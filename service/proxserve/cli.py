@@ -56,6 +56,8 @@ def _read_settings(flags: dict[str, Any]) -> Settings:
         sys.exit("\n".join(_complaint(str(fault["loc"][0]), fault["msg"]) for fault in faults))
     if settings.tracing and not importlib.util.find_spec("opentelemetry.sdk"):
         sys.exit(_complaint("tracing", "it needs proxserve's `tracing` extra installed"))
+    if settings.database_url and not importlib.util.find_spec("dbos"):
+        sys.exit(_complaint("database_url", "it needs proxserve's `jobs` extra installed"))
     return settings
 
 

@@ -47,6 +47,10 @@ class MethodNotAllowed(Failure):
     code = "method_not_allowed"
 
 
+class Cancelled(Failure):
+    code = "cancelled"
+
+
 class TooLarge(Failure):
     code = "too_large"
 

@@ -17,10 +17,12 @@ from proxserve.api.backlog import Backlog
 from proxserve.api.connections import Connections
 from proxserve.api.dispatch import Dispatcher, Endpoint
 from proxserve.api.gateway import PROBES, Gateway
+from proxserve.api.jobs import JobRoutes
 from proxserve.api.metrics import Metrics
 from proxserve.api.openapi.plain import plain_document
 from proxserve.api.pages import add_pages
 from proxserve.errors import Overloaded
+from proxserve.jobs.service import Jobs
 from proxserve.runtime.inline import INLINE_ROUTES
 from proxserve.runtime.pool import Pool
 from proxserve.runtime.settings import Settings
@@ -33,14 +35,20 @@ from proxserve.wire.encoding import encode
 
 
 def create_app(
-    settings: Settings, pool: Pool, connections: Connections, is_stopping: Callable[[], bool]
+    settings: Settings,
+    pool: Pool,
+    jobs: Jobs,
+    connections: Connections,
+    is_stopping: Callable[[], bool],
 ) -> FastAPI:
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         pool.start()
+        jobs.start(lambda: pool.ready)
         watch = asyncio.create_task(connections.watch())
         yield
         watch.cancel()
+        await jobs.stop()
         await pool.stop()
 
     app = FastAPI(
@@ -57,8 +65,10 @@ def create_app(
         },
     )
     backlog = Backlog(settings)
-    metrics = Metrics(pool, backlog, connections)
-    app.router.routes += _computing_routes(Dispatcher(settings, pool, backlog))
+    metrics = Metrics(pool, jobs, backlog, connections)
+    job_routes = JobRoutes(jobs, backlog)
+    app.router.routes += _computing_routes(Dispatcher(settings, pool, backlog, job_routes))
+    app.router.routes += job_routes.routes()
     _add_service_routes(app, metrics, lambda: pool.ready and not is_stopping())
     add_pages(app)
     app.add_middleware(Gateway, settings=settings, metrics=metrics)
@@ -67,8 +77,21 @@ def create_app(
             CORSMiddleware,
             allow_origins=settings.cors_origins,
             allow_methods=["GET", "HEAD", "POST", "DELETE"],
-            allow_headers=["Authorization", "Content-Type", "Content-Encoding", "X-Request-ID"],
-            expose_headers=["Server-Timing", "Retry-After", "X-Request-ID"],
+            allow_headers=[
+                "Authorization",
+                "Content-Type",
+                "Content-Encoding",
+                "X-Request-ID",
+                "Prefer",
+                "Idempotency-Key",
+            ],
+            expose_headers=[
+                "Server-Timing",
+                "Retry-After",
+                "X-Request-ID",
+                "Location",
+                "Preference-Applied",
+            ],
         )
     return app
 

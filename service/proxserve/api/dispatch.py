@@ -7,6 +7,7 @@ from starlette.types import Receive, Scope, Send
 
 from proxserve.api.backlog import Backlog, Share
 from proxserve.api.exchange import Exchange, Reply
+from proxserve.api.jobs import JobRoutes, wants_job
 from proxserve.errors import Failure, Overloaded
 from proxserve.runtime.frames import Chunk
 from proxserve.runtime.inline import INLINE_BYTES, Admission, Inline
@@ -23,7 +24,8 @@ _ARRAY_TYPES = (media.JSON, media.MSGPACK, media.NPY)
 
 
 class Dispatcher:
-    def __init__(self, settings: Settings, pool: Pool, backlog: Backlog) -> None:
+    def __init__(self, settings: Settings, pool: Pool, backlog: Backlog, jobs: JobRoutes) -> None:
+        self.job_routes = jobs
         self.settings = settings
         self.pool = pool
         self.backlog = backlog
@@ -44,6 +46,13 @@ class Endpoint:
         reply = Reply(exchange, send)
         declared = exchange.header(b"content-length").strip()
         declared_size = int(declared) if declared.isdecimal() else 0
+        if exchange.has_header(b"prefer") and wants_job(scope, task):
+            if self._dispatcher.job_routes.jobs.is_installed:
+                await self._dispatcher.job_routes.submit(
+                    exchange, task, receive, declared_size, reply
+                )
+                return
+            task.job_was_declined = True
         with Share(self._dispatcher.backlog) as share:
             try:
                 if declared_size > INLINE_BYTES:

@@ -36,6 +36,7 @@ class Exchange:
         self.request_id = given if _REQUEST_ID.fullmatch(given) else secrets.token_hex(8)
         self.route = "other"  # always a name of our own, never the caller's text
         self.status = 499  # until a reply starts: the caller hung up
+        self.owner = ""  # of jobs: the digest of the caller's key, where keys are set
         self.outcome: Outcome | None = None
         self.connection: Connection = scope["connection"]
         scope["proxserve"] = self
@@ -44,6 +45,9 @@ class Exchange:
     def of(scope: Scope) -> "Exchange":
         exchange: Exchange = scope["proxserve"]
         return exchange
+
+    def has_header(self, name: bytes) -> bool:
+        return name in self._headers
 
     def header(self, name: bytes) -> str:
         value: bytes = self._headers.get(name, b"")
@@ -97,6 +101,8 @@ def outcome_headers(outcome: Outcome) -> Headers:
     ]
     if outcome.status == 200:
         headers.append(_VARY)
+    elif outcome.status == 202:
+        headers += [_VARY, (b"retry-after", b"1")]
     elif outcome.status == 401:
         headers.append((b"www-authenticate", b"Bearer"))
     elif outcome.status == 503:

@@ -83,6 +83,7 @@ class Gateway:
         given = _digest(key.strip())
         if not sum(hmac.compare_digest(given, known) for known in self._keys):
             raise Unauthorized("the bearer key is not one of this server's")
+        exchange.owner = given.hex()
 
     def _record(self, scope: Scope, exchange: Exchange) -> None:
         seconds = time.monotonic() - exchange.started

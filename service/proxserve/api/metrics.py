@@ -9,17 +9,27 @@ from prometheus_client.registry import Collector
 
 from proxserve.api.backlog import Backlog
 from proxserve.api.connections import Connections
+from proxserve.jobs.service import Jobs
 from proxserve.runtime import logs
 from proxserve.runtime.pool import Pool
 from proxserve.runtime.tasks import Outcome
 
 _SECONDS = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)
+_JOB_LEVELS = {
+    "jobs_queued": "Jobs in the database that have not begun.",
+    "jobs_running": "Jobs in the database that have begun and not finished.",
+    "job_tasks": "Their tasks that wait or run: the workers that they could use.",
+    "job_bytes": "Bytes of the bodies, arrays and replies in the database.",
+    "job_workers_busy": "This replica's workers that have a job's task.",
+    "job_database_down": "1 while this replica cannot use the database.",
+}
 
 
 class Metrics(Collector):
-    def __init__(self, pool: Pool, backlog: Backlog, connections: Connections) -> None:
+    def __init__(self, pool: Pool, jobs: Jobs, backlog: Backlog, connections: Connections) -> None:
         self._connections = connections
         self._pool = pool
+        self._jobs = jobs
         self._backlog = backlog
         self.registry = registry = CollectorRegistry()
         registry.register(self)
@@ -57,13 +67,14 @@ class Metrics(Collector):
             self._cache_misses.inc(outcome.cache_misses)
 
     def collect(self) -> Iterator[Metric]:
-        pool = self._pool
+        pool, jobs = self._pool, self._jobs.levels()
         for name, text, level in (
             ("queue_depth", "Requests waiting for a worker.", pool.queued),
             ("queue_bytes", "Bytes of the bodies and replies in hand.", self._backlog.held),
             ("workers", "Living workers.", pool.living),
             ("workers_busy", "Workers that have a request.", pool.busy),
             ("connections", "Open connections.", self._connections.open),
+            *((name, text, jobs.get(name, 0)) for name, text in _JOB_LEVELS.items()),
         ):
             yield GaugeMetricFamily(f"proxserve_{name}", text, level)
         for name, text, count in (

@@ -15,6 +15,7 @@ from proxserve.api.app import create_app
 from proxserve.api.connections import Connections
 from proxserve.api.protocol import Protocol
 from proxserve.core.numerics.cache import CACHE
+from proxserve.jobs.service import Jobs
 from proxserve.runtime import logs
 from proxserve.runtime.nursery import Nursery
 from proxserve.runtime.pool import Pool
@@ -65,9 +66,9 @@ class _Server(uvicorn.Server):
 def serve(settings: Settings, nursery: Nursery) -> None:
     """Serve until SIGTERM or SIGINT, then finish what was accepted."""
     CACHE.capacity_bytes = min(settings.cache_bytes, _INLINE_CACHE_BYTES)
-    pool = Pool(nursery, settings)
+    pool, jobs = Pool(nursery, settings), Jobs(nursery, settings)
     connections = Connections(settings.max_connections)
-    app = create_app(settings, pool, connections, lambda: server.should_exit)
+    app = create_app(settings, pool, jobs, connections, lambda: server.should_exit)
     config = uvicorn.Config(
         app,
         host=settings.host,

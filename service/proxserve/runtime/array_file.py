@@ -54,7 +54,7 @@ def pieces(array: Any) -> list[Any]:
     return [piece for buffer in buffers for piece in (buffer, bytes(-len(buffer) % _ALIGNMENT))]
 
 
-def mapped_array(file: mmap.mmap | bytes) -> Any:
+def mapped_array(file: mmap.mmap | bytes | bytearray) -> Any:
     """The read-only array in a file whose content has been checked against its name."""
     offset = file.find(b"\n") + 1
     header = json.loads(file[:offset])

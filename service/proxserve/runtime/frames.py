@@ -15,7 +15,7 @@ _LENGTHS = struct.Struct("<IQ")
 _JOINED_BYTES = 64 * 1024  # below this, one write costs less than the copy that it saves
 
 
-def _chunks(head: Head, body: Sequence[Chunk]) -> Sequence[Chunk]:
+def framed(head: Head, body: Sequence[Chunk]) -> Sequence[Chunk]:
     text = orjson.dumps(head)
     size = sum(map(len, body))
     chunks = [_LENGTHS.pack(len(text), size) + text, *body]
@@ -23,12 +23,12 @@ def _chunks(head: Head, body: Sequence[Chunk]) -> Sequence[Chunk]:
 
 
 def send(link: socket.socket, head: Head, body: Chunk = b"") -> None:
-    for chunk in _chunks(head, [body]):
+    for chunk in framed(head, [body]):
         link.sendall(chunk)
 
 
 async def send_async(link: socket.socket, head: Head, body: Sequence[Chunk]) -> None:
-    for chunk in _chunks(head, body):
+    for chunk in framed(head, body):
         await asyncio.get_running_loop().sock_sendall(link, chunk)
 
 

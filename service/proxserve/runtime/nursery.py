@@ -16,7 +16,7 @@ from proxserve.runtime.machine import blas_environment
 from proxserve.runtime.settings import Settings
 
 RETRY_SECONDS = 0.2
-QUICK, ORDINARY = b"q", b"+"
+QUICK, ORDINARY, FOR_JOBS = b"q", b"+", b"j"
 
 
 class Nursery:
@@ -35,7 +35,8 @@ class Nursery:
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,  # so that Ctrl-C reaches only the server, which drains
             )
-        frames.send(self._control, self._settings.model_dump(mode="json", exclude={"api_keys"}))
+        secrets = {"api_keys", "database_url"}
+        frames.send(self._control, self._settings.model_dump(mode="json", exclude=secrets))
         self._control.setblocking(False)
 
     async def keep(self) -> None:
@@ -55,11 +56,11 @@ class Nursery:
             with contextlib.suppress(OSError):
                 self._start()
 
-    def spawn(self, *, quick: bool) -> socket.socket:
+    def spawn(self, sort: bytes) -> socket.socket:
         """A link to a new worker, which greets once it is ready. The link closes if none comes."""
         ours, theirs = socket.socketpair()
         with theirs, contextlib.suppress(OSError):
-            socket.send_fds(self._control, [QUICK if quick else ORDINARY], [theirs.fileno()])
+            socket.send_fds(self._control, [sort], [theirs.fileno()])
         ours.setblocking(False)
         return ours
 

@@ -19,6 +19,7 @@ from proxserve.runtime.store import Store
 from proxserve.runtime.tasks import ARRAYS, Outcome, Task
 from proxserve.schemas.base import Computation
 from proxserve.schemas.validation import validate
+from proxserve.schemas.warnings import JOBS_UNAVAILABLE
 from proxserve.wire.decoding import Bytes, decode, inflate
 from proxserve.wire.encoding import encode
 from proxserve.wire.limits import Limits
@@ -33,6 +34,11 @@ class Stopwatch:
         now = time.monotonic()
         self.milliseconds[stage] = round((now - self._last) * 1e3, 4)
         self._last = now
+
+    def backdate(self, seconds: float) -> None:
+        """Count work that was done elsewhere in the next lap."""
+        self.received -= seconds
+        self._last -= seconds
 
     def timings(self) -> dict[str, float]:
         laps = self.milliseconds
@@ -67,10 +73,7 @@ class Pipeline:
         hits, misses = CACHE.hits, CACHE.misses
         try:
             with np.errstate(all="ignore"):
-                if task.path.startswith(ARRAYS):
-                    outcome = self._use_store(task, take_body, watch)
-                else:
-                    outcome = self._compute(task, take_body, observer, watch)
+                outcome = self._carry_out(task, take_body, observer, watch)
         except Failure as failure:
             outcome = Outcome.of_failure(failure)
         except MemoryError:
@@ -81,6 +84,13 @@ class Pipeline:
             outcome = Outcome.of_failure(WorkerFailed(cause))
         outcome.cache_hits, outcome.cache_misses = CACHE.hits - hits, CACHE.misses - misses
         return outcome
+
+    def _carry_out(
+        self, task: Task, take_body: Callable[[], Bytes], observer: Observer, watch: Stopwatch
+    ) -> Outcome:
+        if task.path.startswith(ARRAYS):
+            return self._use_store(task, take_body, watch)
+        return self._compute(task, take_body, observer, watch)
 
     def _decode(self, task: Task, body: Bytes) -> Any:
         if task.gzipped:
@@ -106,8 +116,15 @@ class Pipeline:
             observer.on_start,
             watch,
             task.query,
+            lambda request: self._reply(request, task, watch),
         )
         return _answer(task, reply, watch)
+
+    def _reply(self, request: Computation, task: Task, watch: Stopwatch) -> Mapping[str, Any]:
+        reply = request.answer()
+        if task.job_was_declined:
+            return {**reply, "warnings": [JOBS_UNAVAILABLE, *reply.get("warnings", ())]}
+        return reply
 
     def _use_store(self, task: Task, take_body: Callable[[], Bytes], watch: Stopwatch) -> Outcome:
         ref = task.path.removeprefix(f"{ARRAYS}/")
@@ -129,6 +146,7 @@ def validate_and_compute(
     on_start: Callable[[Computation, float], None],
     watch: Stopwatch,
     query: str = "",
+    answer: Callable[[Computation], Mapping[str, Any]] = Computation.answer,
 ) -> Mapping[str, Any]:
     """The reply. The request ends here, so that its arrays make room for the reply's bytes."""
     with run:
@@ -137,7 +155,7 @@ def validate_and_compute(
             run.deadline = min(run.deadline, watch.received + request.time_limit)
         watch.lap("decode")
         on_start(request, run.deadline)
-        return request.answer()
+        return answer(request)
 
 
 def _answer(task: Task, reply: Mapping[str, Any], watch: Stopwatch) -> Outcome:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from proxserve.errors import Overloaded, Timeout, WorkerFailed
 from proxserve.runtime import frames, heap, logs
 from proxserve.runtime.costs import Costs, kind_of
-from proxserve.runtime.nursery import RETRY_SECONDS, Nursery
+from proxserve.runtime.nursery import ORDINARY, QUICK, RETRY_SECONDS, Nursery
 from proxserve.runtime.queueing import Ending, Queue, Ticket
 from proxserve.runtime.settings import Settings
 from proxserve.runtime.tasks import HungUp, Outcome, Task, past_deadline
@@ -230,7 +230,7 @@ class Pool:
         """Keep one worker in being."""
         while True:
             try:
-                with self._nursery.spawn(quick=quick) as link:
+                with self._nursery.spawn(QUICK if quick else ORDINARY) as link:
                     greeting, _ = await frames.receive_async(link)
                     self._spawns_failing = False
                     worker = Worker(link, greeting["pid"], self._settings, quick=quick)

@@ -26,6 +26,9 @@ Count = Annotated[int, Field(gt=0, lt=2**31)]
 Size = Annotated[ByteSize, Field(gt=0, lt=2**62)]
 # An empty key is refused, so that a secret that failed to load never leaves the service open.
 Key = Annotated[str, StringConstraints(pattern=r"^[!-~]+$")]
+DatabaseUrl = Annotated[
+    str, StringConstraints(pattern=r"^(postgres(ql)?(\+psycopg)?://\S+|sqlite:///[^:].*)$")
+]
 Origin = Annotated[str, StringConstraints(pattern=r"^(\*|https?://[^/\s]+)$")]
 
 
@@ -98,6 +101,28 @@ class Settings(BaseSettings):
         description="Bytes of bodies arriving or waiting, and of replies being sent.",
     )
 
+    database_url: DatabaseUrl | None = Field(
+        None,
+        repr=False,
+        description="Where replicas share jobs: `postgresql://...`. Default: SQLite in the store.",
+    )
+    job_workers: int = Field(
+        default_factory=lambda given: given.get("workers", 1),
+        ge=0,
+        lt=2**31,
+        description="Further processes, for jobs; 0 leaves them to others. Default: `workers`.",
+    )
+    job_time_limit: float = Field(
+        3600, gt=0, le=1e6, description="Seconds for a job's work, waiting left out."
+    )
+    max_jobs: Count = Field(10_000, description="Jobs that are kept, finished ones included.")
+    job_bytes: Size = Field(
+        ByteSize(4 * 2**30), description="Bytes of kept jobs past which new ones are refused."
+    )
+    job_retention_seconds: float = Field(
+        86_400, gt=0, le=1e10, description="How long a finished job is kept."
+    )
+
     max_connections: Count = Field(
         10_000, description="Open connections. The limit on open files, less a reserve, caps it."
     )
@@ -119,6 +144,9 @@ class Settings(BaseSettings):
     tracing: bool = Field(
         False, description="Send OpenTelemetry traces to `OTEL_EXPORTER_OTLP_ENDPOINT`."
     )
+
+    def for_jobs(self) -> "Settings":
+        return self.model_copy(update={"time_limit": self.job_time_limit})
 
     def memory_cap(self, *, quick: bool) -> int:
         """How far a worker of either sort may grow."""

@@ -1,7 +1,10 @@
 """A request's bytes and the reply's, as they pass between the server and a worker."""
 
 import signal
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from proxserve.errors import Failure, Timeout
 from proxserve.wire.encoding import encode
@@ -30,6 +33,22 @@ class Task:
     request_id: str
     received: float  # time.monotonic, which all processes share, when the body had arrived
     query: str = ""
+    job_was_declined: bool = False
+
+
+@dataclass
+class JobTask(Task):
+    """A task for a worker of jobs. The stages are in `job_pipeline.py`."""
+
+    stage: Literal["start", "part", "join", "refs", "convert", "restore"] = "start"
+    part: int = 0
+    parts_left: int = 1
+    spent: float = 0.0  # seconds, by the job's finished tasks
+    input_sizes: Sequence[int] = ()  # of the earlier tasks' replies, which go before the body
+
+    @classmethod
+    def of(cls, **fields: Any) -> "JobTask":
+        return cls(method="POST", received=time.monotonic(), **fields)
 
 
 @dataclass(slots=True)
@@ -52,5 +71,5 @@ class Outcome:
 
 
 def past_deadline(seconds: float) -> Timeout:
-    limit = "`time_limit`, capped by PROXSERVE_TIME_LIMIT"
+    limit = "`time_limit`, capped by PROXSERVE_TIME_LIMIT or, in a job, PROXSERVE_JOB_TIME_LIMIT"
     return Timeout(f"the work did not finish within {seconds:.3g} s ({limit})")

@@ -9,6 +9,7 @@ import socket
 import sys
 import time
 from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
 
@@ -16,14 +17,16 @@ from proxserve.core.function import REGISTRY
 from proxserve.core.numerics.cache import CACHE
 from proxserve.core.run import current_run
 from proxserve.runtime import frames, heap, logs
+from proxserve.runtime.job_pipeline import JobPipeline
 from proxserve.runtime.machine import private_memory
-from proxserve.runtime.nursery import QUICK
+from proxserve.runtime.nursery import FOR_JOBS, QUICK
 from proxserve.runtime.pipeline import Observer, Pipeline
 from proxserve.runtime.settings import Settings
 from proxserve.runtime.tasks import (
     GRACE_SECONDS,
     STOP_SIGNAL,
     TRIAL_SECONDS,
+    JobTask,
     Outcome,
     Task,
     past_deadline,
@@ -34,6 +37,7 @@ from proxserve.wire.encoding import encode
 from proxserve.wire.media import NDJSON
 
 _TOO_BRIEF_TO_GROW_SECONDS = 0.01
+_JOB_NICENESS = 10  # which leaves a request nine tenths of a core that they share
 _OUTCOME_HEAD = [field.name for field in fields(Outcome) if field.name != "body"]
 
 
@@ -46,7 +50,8 @@ def _run_task(link: socket.socket, pipeline: Pipeline, *, quick: bool) -> None:
     head, body = frames.receive(link)
     if not head:  # the request to stop the task before
         return
-    task, unread = Task(**head), [body]
+    for_jobs = isinstance(pipeline, JobPipeline)
+    task, unread = (JobTask if for_jobs else Task)(**head), [body]
     del body
 
     def on_start(request: Computation, deadline: float) -> None:
@@ -68,7 +73,7 @@ def _run_task(link: socket.socket, pipeline: Pipeline, *, quick: bool) -> None:
         known = {name: figure for name, figure in figures.items() if not np.isnan(figure)}
         frames.send(link, {"kind": "progress"}, encode({"progress": True, **known}, NDJSON))
 
-    observer = Observer(on_start, on_progress if task.reply_type == NDJSON else None)
+    observer = Observer(on_start, on_progress if for_jobs or task.reply_type == NDJSON else None)
     if quick:
         # The kernel ends the process. It counts processor time, so a busy machine fails no trial.
         signal.setitimer(signal.ITIMER_PROF, TRIAL_SECONDS)
@@ -79,14 +84,23 @@ def _run_task(link: socket.socket, pipeline: Pipeline, *, quick: bool) -> None:
     frames.send(link, {"kind": "outcome", "outcome": head}, outcome.body)
 
 
-def _work(link: socket.socket, settings: Settings, *, quick: bool) -> None:
+def _give_way_to_requests() -> None:
+    os.nice(_JOB_NICENESS)
+    with contextlib.suppress(OSError):  # short of memory, the kernel then kills this one first
+        Path("/proc/self/oom_score_adj").write_text("1000")
+
+
+def _work(link: socket.socket, settings: Settings, sort: bytes) -> None:
     def stop_if_asked(*_: object) -> None:
         if _is_asked_to_stop(link):
             current_run().stop()
 
     signal.signal(STOP_SIGNAL, stop_if_asked)
     signal.signal(signal.SIGPROF, signal.SIG_DFL)
-    pipeline = Pipeline(settings)
+    quick = sort == QUICK
+    pipeline = JobPipeline(settings.for_jobs()) if sort == FOR_JOBS else Pipeline(settings)
+    if sort == FOR_JOBS:
+        _give_way_to_requests()
     heap.keep_freed_memory()
     # What is kept counts towards the next task's cap, so it may be only a part of that.
     quarter = settings.memory_cap(quick=quick) // 4
@@ -129,7 +143,7 @@ def _fork_on_request(control: socket.socket, settings: Settings) -> None:
                 control.close()
                 try:
                     link.setblocking(True)
-                    _work(link, settings, quick=sort == QUICK)
+                    _work(link, settings, sort)
                 finally:
                     os._exit(0)
 
@@ -139,7 +153,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     control = socket.socket(fileno=int(sys.argv[1]))
     with contextlib.suppress(ConnectionError):
-        settings = Settings(**frames.receive(control)[0], api_keys=())
+        settings = Settings(**frames.receive(control)[0], api_keys=(), database_url=None)
         logs.configure(settings.log_level)
         _warm_up()
         _fork_on_request(control, settings)

@@ -84,7 +84,7 @@ class Worker:
                         timer.reschedule(asyncio.get_running_loop().time() + seconds_left)
                 raise message
         except BaseException as error:
-            self._kill()
+            self.kill()
             if isinstance(error, TimeoutError):
                 raise past_deadline(deadline - task.received) from None
             raise
@@ -97,7 +97,7 @@ class Worker:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(self.pid, number)
 
-    def _kill(self) -> None:
+    def kill(self) -> None:
         self._signal(signal.SIGKILL)
         self.alive = False
 
@@ -120,7 +120,7 @@ class Worker:
         else:
             self._watch_soon(state)
             return
-        self._kill()
+        self.kill()
 
     def _ask_to_stop(self, state: _TaskState) -> None:
         """The signal only makes the worker look at its link, so it cannot stop a later task."""

@@ -21,6 +21,13 @@ class ReplyWarning(TypedDict):
     detail: str
 
 
+JOBS_UNAVAILABLE = ReplyWarning(
+    code="jobs_unavailable",
+    pointer="",
+    detail="`Prefer: respond-async` was ignored, as this server lacks proxserve's extra `jobs`",
+)
+
+
 class Warned(TypedDict):
     warnings: NotRequired[Annotated[list[ReplyWarning], Field(description="Absent if none.")]]
 

@@ -14,6 +14,7 @@ STATUS = {
     "not_found": 404,
     "method_not_allowed": 405,
     "head_timeout": 408,
+    "cancelled": 409,
     "too_large": 413,
     "unsupported_media_type": 415,
     "invalid_input": 422,

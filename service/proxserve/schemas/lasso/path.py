@@ -23,6 +23,7 @@ from proxserve.core.fields import (
 from proxserve.core.run import Report, combined, current_run
 from proxserve.core.solvers.lasso.path import Path, choose_alpha, cross_validate, grid, model_of
 from proxserve.core.solvers.lasso.problem import Fit, Problem
+from proxserve.core.solvers.lasso.solver import Limits
 from proxserve.errors import InvalidInput
 from proxserve.schemas.base import ReplyNumbers, ReplyVector, convergence, described
 from proxserve.schemas.lasso.folds import Folds, fold_of_each_row
@@ -167,7 +168,7 @@ class PathRequest(Regression):
         if len(np.unique(alphas)) < 3:  # every choice is an end
             return
         if 0 < best == alphas.min():
-            was_cut = len(alphas) < self._count()
+            was_cut = len(alphas) < self.count()
             end, beyond, field = "least", "smaller", "max_nonzero" if was_cut else "alpha_min_ratio"
         elif alphas.max() == best < alpha_max and not math.isclose(best, alpha_max):
             end, beyond, field = "largest", "larger", "alphas"
@@ -177,7 +178,7 @@ class PathRequest(Regression):
         is_given = self.alphas is not None and field == "alpha_min_ratio"
         self.warn("alpha_at_end_of_grid", cause, "alphas" if is_given else field)
 
-    def _count(self) -> int:
+    def count(self) -> int:
         if self.alphas is None:
             return self.n_alphas or _USUAL_ALPHAS
         if self.n_alphas is not None or self.alpha_min_ratio is not None:
@@ -196,8 +197,9 @@ class PathRequest(Regression):
         current_run().require_entries((int(folds.max()) + 1) * alphas, "the table of errors", "cv")
         return folds
 
-    def _verdict(self, rmse: Array, alphas: Array, ranks: Indices, top: float) -> dict[str, Any]:
-        """`cv`, for the reply's alphas and their ranks, from the errors of the first ranks."""
+    def _verdict(self, rmse: Array, alphas: Array, top: float) -> dict[str, Any]:
+        """`cv`, for the reply's alphas, from the errors at the largest of them."""
+        ranks = np.argsort(-alphas, kind="stable").argsort()
         found, finished = choose_alpha(rmse), ranks < rmse.shape[1]
         best, within_1se = (
             int((ranks == rank).argmax()) for rank in (found.best, found.within_1se)
@@ -211,25 +213,57 @@ class PathRequest(Regression):
         chosen = {"alpha_best": float(alphas[best]), "alpha_1se": float(alphas[within_1se])}
         return figures | chosen | {"index_best": best, "index_1se": within_1se}
 
+    def prepared(self) -> tuple[Problem, Limits, Array | None, Indices | None]:
+        """The problem, its limits, any warm start and any fold of each row, all checked."""
+        problem, limits, count = self._problem(), self._limits(), self.count()
+        return problem, limits, self._start(problem), self._fold_of_each_row(problem, count)
+
+    def concluded(
+        self, fields: Mapping[str, Any], rmse: Array, reports: list[Report]
+    ) -> Mapping[str, Any]:
+        """The reply, from the fields of the path on all rows and the folds' errors."""
+        reply = {**fields, **self._classes()}
+        if rmse.size:
+            reply["cv"] = self._verdict(rmse, fields["alphas"], float(fields["alpha_max"]))
+        return {**reply, **convergence(combined(reports))}
+
     def compute(self) -> Mapping[str, Any]:
-        problem, limits, count = self._problem(), self._limits(), self._count()
-        start, folds = self._start(problem), self._fold_of_each_row(problem, count)
-        fits = _Fits(count, problem.coef_shape, self.sparse, self.max_nonzero)
-        # The path takes the model out of this list, since each fold needs as much memory again.
-        made = [model_of(problem, limits)]
-        alpha_max, alphas = made[0].alpha_max(self.l1_ratio), self.alphas
-        if alphas is None:
-            alphas = grid(made[0], self.l1_ratio, count, self.alpha_min_ratio)
-        order = np.argsort(-alphas, kind="stable")
-        whole = Path(lambda: made.pop() if made else model_of(problem, limits), fits.keep, start)
+        problem, limits, start, folds = self.prepared()
+        whole = WholePath(self, problem, limits, start, self.alphas)
         rmse, fold_reports = np.empty((0, 0)), list[Report]()
         if folds is not None:
-            rmse, fold_reports = cross_validate(whole, problem, limits, alphas[order], folds)
-        if len(whole.reports) < count and not whole.is_cut:
-            whole.advance(alphas[order], to_the_end=True)
-        ranks = order[: len(whole.reports)].argsort()
-        alphas = alphas[order[ranks]]
-        reply = {"alphas": alphas, **fits.fields(ranks), "alpha_max": alpha_max, **self._classes()}
-        if rmse.size:
-            reply["cv"] = self._verdict(rmse, alphas, ranks, alpha_max)
-        return {**reply, **convergence(combined(whole.reports + fold_reports))}
+            rmse, fold_reports = cross_validate(whole, problem, limits, whole.falling, folds)
+        return self.concluded(whole.finish(), rmse, whole.reports + fold_reports)
+
+
+class WholePath(Path):
+    """The path on all rows. Without `alphas` it chooses them."""
+
+    def __init__(
+        self,
+        request: PathRequest,
+        problem: Problem,
+        limits: Limits,
+        start: Array | None,
+        alphas: Array | None,
+    ) -> None:
+        count = request.count()
+        self._fits = _Fits(count, problem.coef_shape, request.sparse, request.max_nonzero)
+        # The path takes the model out of this list, since each fold needs as much memory again.
+        made = [model_of(problem, limits)]
+        self._alpha_max = made[0].alpha_max(request.l1_ratio)
+        if alphas is None:
+            alphas = grid(made[0], request.l1_ratio, count, request.alpha_min_ratio)
+        self._order = np.argsort(-alphas, kind="stable")
+        self.alphas, self.falling = alphas, alphas[self._order]
+        super().__init__(
+            lambda: made.pop() if made else model_of(problem, limits), self._fits.keep, start
+        )
+
+    def finish(self) -> dict[str, Any]:
+        """Its fields of the reply."""
+        if len(self.reports) < len(self.alphas) and not self.is_cut:
+            self.advance(self.falling, to_the_end=True)
+        ranks = self._order[: len(self.reports)].argsort()
+        alphas = self.falling[ranks]
+        return {"alphas": alphas, **self._fits.fields(ranks), "alpha_max": self._alpha_max}

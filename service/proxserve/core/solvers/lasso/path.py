@@ -89,7 +89,7 @@ def _root_mean_deviance(problem: Problem, roots: Array, fit: Fit) -> float:
     return math.sqrt(2 * LOSSES[problem.family](by_response(problem.y)).at(eta).losses @ roots**2)
 
 
-class _Fold(Path):
+class Fold(Path):
     """A path without one fold, and its errors on that. It holds no copy of X while it waits."""
 
     def __init__(self, problem: Problem, limits: Limits, folds: Indices, fold: int) -> None:
@@ -113,7 +113,7 @@ class _Fold(Path):
         del self._held_out, self._roots
 
 
-def _share_of_time(run: Run, sharers: int) -> Run:
+def share_of_time(run: Run, sharers: int) -> Run:
     """A run of its own, so that a `stop` during it is not undone at its end."""
     return replace(run, deadline=time.monotonic() + run.seconds_left() / sharers)
 
@@ -128,14 +128,14 @@ def cross_validate(
     path on all rows is worth having alone, so it may take half.
     """
     run = current_run()
-    others = [_Fold(problem, limits, folds, fold) for fold in range(int(folds.max()) + 1)]
+    others = [Fold(problem, limits, folds, fold) for fold in range(int(folds.max()) + 1)]
     waiting: list[Path] = [whole, *others]
     while waiting and not run.expired():
         goal = len(alphas)
         for turn, path in enumerate(waiting):
             if len(path.reports) < goal and not run.expired():
                 sharers = len(waiting) - turn
-                with _share_of_time(run, min(sharers, 2) if path is whole else sharers):
+                with share_of_time(run, min(sharers, 2) if path is whole else sharers):
                     path.advance(alphas[:goal])
             goal = min(goal, len(path.reports))
             if path.is_cut:
