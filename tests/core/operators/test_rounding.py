@@ -149,6 +149,8 @@ def test_a_small_far_ball_holds_its_projections():
 def test_a_large_exponent_needs_no_extended_precision(monkeypatch):
     calls = calls_of(monkeypatch, REGISTRY["exp"], "entry_prox")
     prox("exp", [1000.0])
+    assert not calls
+    REGISTRY["exp"]().guarded_prox(np.array([[1000.0]]), np.array(1.0))
     assert len(calls) == 1
 
 

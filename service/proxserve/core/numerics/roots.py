@@ -1,16 +1,24 @@
 """Roots of many increasing functions, by Newton's method safeguarded with bisection."""
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from proxserve.core.arrays import Array, Indices
+from proxserve.core.numerics.sweeps.elementary import rough_exp, rough_log
+from proxserve.core.numerics.sweeps.tracing import Traced
 
 Equation = Callable[..., tuple[Array, Array]]
 """Takes x and the parameters, entry by entry, to the residual and its derivative."""
+Line = tuple[Array | float, Array | float]
 
 # Newton's method may creep, so it gets half the 80 turns in which bisection ends any bracket.
 _NEWTON_TURNS = 40
+# A fair start needs 2 to 4, and a double root gains a factor of 3 in each.
+_HALLEY_TURNS = 16
+# Halley's method cubes the error, so after a step this small, relatively, 2^-57 is left.
+_LAST_STEP = 2.0**-19
 
 
 def midpoint(lower: Array, upper: Array) -> Array:
@@ -101,3 +109,58 @@ def increasing_root(
     while search.pending.size:
         search.advance()
     return search.roots
+
+
+def smooth_root(
+    equation: Callable[..., tuple[Array, Array, Array]],
+    lower: Array,
+    upper: Array,
+    start: Array,
+    *parameters: Array,
+    degree: Array | float = 1.0,
+) -> Array:
+    """`increasing_root` for an entrywise formula, whose equation also gives the second derivative.
+
+    In a compiled pass it is Halley's method, which doubts the entries that it does not settle.
+    `degree` is about the highest power of x in the equation, if that can be in the hundreds.
+    """
+    if not isinstance(traced := cast(object, start), Traced):
+        return increasing_root(lambda *at: equation(*at)[:2], lower, upper, start, *parameters)
+    initial = {"x": np.clip(start, lower, upper), "lower": lower, "upper": upper}
+    with traced.trace.repeated(**initial, turns=0.0, pending=1.0) as state:
+        x, is_pending = state["x"], state["pending"] > 0
+        residual, slope, curvature = equation(x, *parameters)
+        low = np.where(residual < 0, x, state["lower"])
+        high = np.where(residual > 0, x, state["upper"])
+        inverse = 1 / slope
+        newton = residual * inverse
+        bend = newton * (curvature * inverse)
+        # Halley's factor 1 / (1 - h) as a series, which far from the root stays near 1.
+        h = np.clip(bend / 2, -0.5, 0.75)
+        halley = x - newton * (1 + h + h * h)
+        is_small = (np.abs(newton) <= _LAST_STEP / degree * np.abs(x)) & (
+            np.abs(bend) <= _LAST_STEP
+        )
+        is_last = (is_small & (inverse > 0)) | (low >= high)
+        is_useful = is_last | ((low < halley) & (halley < high))
+        moved = np.where(low < high, np.where(is_useful, halley, (low + high) / 2), x)
+        goes_on, turns = is_pending & ~is_last, state["turns"] + 1
+        state.update(x=np.where(is_pending, moved, x), lower=low, upper=high, turns=turns)
+        state.update(pending=np.where(goes_on, 1.0, 0.0), again=goes_on & (turns < _HALLEY_TURNS))
+    traced.trace.doubt(goes_on)
+    return cast(Array, state["x"])
+
+
+def rough_log_root(first: Line, second: Line, start: Array) -> Array:
+    """About the w at which exp(a + b w) + exp(c + d w) = 1, given the lines (a, b) and (c, d).
+
+    That is an equation in two powers of x = exp(w). Its logarithm is convex and nearly straight,
+    so two Newton steps do, from a start at which the larger term is 1.
+    """
+    (a, b), (c, d), w = first, second, start
+    for _ in range(2):
+        one, other = a + b * w, c + d * w
+        ratio = rough_exp(-np.minimum(np.abs(one - other), 50))
+        slope = np.where(one > other, b + ratio * d, d + ratio * b)
+        w = w - (np.maximum(one, other) + rough_log(1 + ratio)) * (1 + ratio) / slope
+    return w

@@ -2,7 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from proxserve.core.function import Trait, parse_function
+from proxserve.core.function import REGISTRY, Trait, parse_function
 from proxserve.errors import InvalidInput
 from tests.support import agrees_with_cvxpy, evaluate, prox
 
@@ -111,11 +111,12 @@ def test_a_weight_of_zero_hides_overflow():
 @pytest.mark.parametrize(
     ("name", "parameters"), [("l1", {}), ("huber", {"delta": 0.7}), ("scad", {"threshold": 0.5})]
 )
-def test_the_compiled_pass_equals_the_general_one(name, parameters):
+def test_the_compiled_pass_equals_the_general_one(name, parameters, monkeypatch):
     v = 2 * np.random.default_rng(0).standard_normal((3, 37))
     request = {"step": 0.9, "batch": True, **parameters}
     compiled = prox(name, v, weight=1.3, **request)
-    general = prox(name, v, weight=np.full(v.shape, 1.3), **request)
+    monkeypatch.setattr(REGISTRY[name], "passes", {})
+    general = prox(name, v, weight=1.3, **request)
     for figure in ("x", "value", "envelope"):
         np.testing.assert_allclose(compiled[figure], general[figure], rtol=1e-14)
     assert not np.signbit(compiled["x"][compiled["x"] == 0]).any()

@@ -1,23 +1,28 @@
 """The base classes of sums over entries: weights, domains, complex points and range, once.
 
-A formula here need not guard against overflow or underflow. It runs in float64, and if any of its
-steps leaves that range it runs again in `np.longdouble`, whose exponent reaches 4932 on Linux.
+A formula here is written once, for numpy, and need not guard against overflow or underflow. The
+prox is first a compiled pass made from it (`compiled.py`). The entries that this leaves run in
+numpy, and if any step leaves the range of float64 they run again in `np.longdouble`, whose exponent
+reaches 4932 on Linux.
 """
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Annotated, Any, ClassVar, TypeVar
+from functools import cache
+from typing import Annotated, Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 
 from proxserve.core.affine import Affine
-from proxserve.core.arrays import Array, Mask, Shape, broadcasts, everywhere
+from proxserve.core.arrays import Array, Mask, Shape, all_finite, broadcasts, everywhere
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import NonNegativeNumbers, Numbers, Range, param
 from proxserve.core.function import Function, Matvec, Prox, Trait
 from proxserve.core.numerics.norms import sums
+from proxserve.core.numerics.sweeps.sweep import Sweep
 from proxserve.core.operators.base import DIRECT_CONVEX, is_uniform
 from proxserve.core.operators.conjugates import only
+from proxserve.core.operators.entrywise.compiled import compiled_pass
 from proxserve.core.tolerances import SMALLEST_NORMAL
 from proxserve.errors import InvalidInput
 
@@ -30,6 +35,8 @@ Exponents = Annotated[Numbers, Range(above=0, at_most=1e15)]
 """Beyond the limit, one rounding of x would change x^p beyond recognition."""
 
 _SMALLEST = np.finfo(np.float64).smallest_subnormal
+# A sum above this has lost nothing that matters to underflow, even under a moderate weight.
+_SAFE_TOTAL = 1e-230
 
 
 def is_extended(array: Array) -> bool:
@@ -42,6 +49,10 @@ def _extended(array: Array) -> Array:
 
 def _rounded(array: Array) -> Array:
     return np.asarray(array, dtype=np.complex128 if array.dtype.kind == "c" else np.float64)
+
+
+def _picked(array: Array, index: Any, shape: Shape) -> Array:
+    return array.reshape(()) if array.size == 1 else np.broadcast_to(array, shape)[index]
 
 
 def magnitudes(v: Array) -> Array:
@@ -89,6 +100,11 @@ class Broadcasting(Function):
         # Each point of a batch may have parameters of its own.
         self.check(shape)
 
+    def at_entries(self, index: Any, shape: Shape) -> Self:
+        """The function of the entries that an index picks from an array of this shape."""
+        arrays = {name: array for name, array in self if isinstance(array, np.ndarray)}
+        return self.model_copy(update={k: _picked(a, index, shape) for k, a in arrays.items()})
+
     def in_range(self, formula: Callable[..., Result], *arrays: Array) -> Result:
         """`formula(self, *arrays)`, in extended precision if float64 does not hold its steps."""
         if not any(map(is_extended, arrays)):
@@ -106,8 +122,19 @@ class Entrywise(Broadcasting):
 
     half_line: ClassVar[bool] = False
     """Whether the closure of the domain is x >= 0, and not the whole line."""
+    takes_any_scale: ClassVar[bool] = False
+    """Whether float64 holds the prox's steps at every v, given moderate parameters."""
+    passes: ClassVar[dict[str, Sweep]] = {}
+    """The compiled passes of an operator of the catalogue, by the kind of the point's dtype."""
 
     weight: NonNegativeNumbers = param("Multiplies f, entry by entry if it is an array.", 1.0)
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        super().__pydantic_init_subclass__(**options)
+        cls.passes = {"f": compiled_pass(cls)} if "name" in vars(cls) else {}
+        if cls.passes and Trait.COMPLEX in cls.base_traits:
+            cls.passes["c"] = compiled_pass(cls, pairs=True)
 
     @abstractmethod
     def entry_value(self, x: Array) -> Array:
@@ -142,6 +169,14 @@ class Entrywise(Broadcasting):
             return along(v, self.entry_prox(magnitudes(v), t)), None
         return self.entry_prox(v, t), None
 
+    def value_at_prox(self, v: Array, t: Array, x: Array) -> Array:
+        """f(x) in the compiled pass. Override it to share a costly term with the prox."""
+        return self.entry_value(x)
+
+    def into_domain(self, v: Array) -> Array:
+        """The prox for a step of 0."""
+        return np.maximum(v, 0.0) if self.half_line else v
+
     def value(self, x: Array) -> Array:
         if not self.half_line:
             return self._total(x)
@@ -151,9 +186,51 @@ class Entrywise(Broadcasting):
     def prox(self, v: Array, step: float | Array) -> Prox:
         """An array of steps is positive, and broadcasts to the batch."""
         steps = np.asarray(step, dtype=np.float64)
-        exact, t, tied = self.in_range(Entrywise._solve, v, steps)
+        if not self.passes or is_extended(v) or not steps.item(0):
+            return self.guarded_prox(v, steps)
+        x, totals, is_whole = self.passes[v.dtype.kind](v, steps, *vars(self).values())
+        if not is_whole:
+            return self._completed(v, steps, x, totals)
+
+        def value() -> Array:
+            return totals if self._are_sound(totals, x) else self._total(x)
+
+        return Prox(x, value, self._derivative_at(v, x, steps))
+
+    def _completed(self, v: Array, steps: Array, x: Array, totals: Array) -> Prox:
+        """Fill in the entries that the compiled pass left, each as a point of its own."""
+        left = np.flatnonzero(np.isnan(x))
+        if 2 * len(left) > x.size:  # picking them out would cost more than it saves
+            return self.guarded_prox(v, steps)
+        index = np.unravel_index(left[:, np.newaxis], v.shape)
+        rest = self.at_entries(index, v.shape).guarded_prox(
+            v[index], _picked(steps, index, v.shape)
+        )
+        x[index], points = rest.x, index[0].ravel()
+        whole = cache(lambda: self.guarded_prox(v, steps))
+
+        def value() -> Array:
+            found = totals + np.bincount(points, rest.value(), len(v))
+            return found if self._are_sound(found, x) else whole().value()
+
+        def derivative(direction: Array) -> Array:
+            return cast(Matvec, whole().derivative)(direction)
+
+        ties = np.bincount(points[~np.broadcast_to(rest.unique, len(left))], minlength=len(v))
+        return Prox(x, value, rest.derivative and derivative, not ties.any() or ties == 0)
+
+    def _are_sound(self, totals: Array, x: Array) -> bool:
+        """A weight can bring back into range a value that had left it."""
+        if len(x) == 1 and _SAFE_TOTAL < abs(totals.item()) < np.inf:
+            return True
+        may_have_underflowed = self.weight.max() > 1 and x[np.abs(totals) < _SAFE_TOTAL].any()
+        return all_finite(totals) and not may_have_underflowed
+
+    def guarded_prox(self, v: Array, steps: Array) -> Prox:
+        """The prox by numpy, in extended precision where float64 does not hold or decide it."""
+        exact, tied = self.in_range(Entrywise._solve, v, steps)
         if tied is not None and tied.any() and not is_extended(exact):
-            exact, t, tied = self.in_range(Entrywise._solve, _extended(v), steps)
+            exact, tied = self.in_range(Entrywise._solve, _extended(v), steps)
         x = _rounded(exact)
         if self.half_line and x is not exact:
             # Rounding to zero must not take a barrier's prox out of its domain.
@@ -161,14 +238,14 @@ class Entrywise(Broadcasting):
         return Prox(
             x,
             lambda: self._total(exact),
-            self.derivative_at(v, exact, t),
+            self._derivative_at(v, exact, steps),
             True if tied is None else everywhere(~tied),
         )
 
-    def derivative_at(self, v: Array, x: Array, t: Array) -> Matvec | None:
+    def _derivative_at(self, v: Array, x: Array, steps: Array) -> Matvec | None:
         if Trait.DERIVATIVE not in self.base_traits:
             return None
-        return lambda d: _rounded(self.in_range(Entrywise._derivative, v, x, t, d))
+        return lambda d: _rounded(self.in_range(Entrywise._derivative, v, x, steps, d))
 
     def gradient(self, x: Array) -> Array:
         def formula(f: Entrywise, x: Array) -> Array:
@@ -204,19 +281,19 @@ class Entrywise(Broadcasting):
 
         return _rounded(self.in_range(formula, x)) + 0.0
 
-    def _solve(self, v: Array, step: Array) -> tuple[Array, Array, Mask | None]:
+    def _solve(self, v: Array, step: Array) -> tuple[Array, Mask | None]:
         t = np.asarray(step * self.weight)
         if t.all():
-            x, tied = self.entry_minimizer(v, t)
-            return x, t, tied
+            return self.entry_minimizer(v, t)
         x, tied = self.entry_minimizer(v, np.where(t > 0, t, 1.0))
-        x = np.where(t > 0, x, np.maximum(v, 0.0) if self.half_line else v)
-        return x, t, None if tied is None else tied & (t > 0)
+        x = np.where(t > 0, x, self.into_domain(v))
+        return x, None if tied is None else tied & (t > 0)
 
     def _slope(self, v: Array, x: Array, t: Array) -> Array:
         return np.where(t > 0, self.entry_slope(v, x, t), v > 0 if self.half_line else 1.0)
 
-    def _derivative(self, v: Array, x: Array, t: Array, direction: Array) -> Array:
+    def _derivative(self, v: Array, x: Array, step: Array, direction: Array) -> Array:
+        t = np.asarray(step * self.weight)
         if v.dtype.kind != "c":
             return self._slope(v, x, t) * direction
         # The magnitude moves by the slope, and a turn of the phase is scaled as the point is.

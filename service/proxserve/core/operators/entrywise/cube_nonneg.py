@@ -20,7 +20,7 @@ class CubeNonneg(HalfLine):
     def entry_prox(self, v: Array, t: Array) -> Array:
         # The textbook root, with its cancelling numerator moved below the line.
         positive = np.maximum(v, 0.0)
-        return np.asarray(positive / (0.5 + np.sqrt(0.25 + 3 * t * positive)))
+        return positive / (0.5 + np.sqrt(0.25 + 3 * t * positive))
 
     def entry_slope(self, v: Array, x: Array, t: Array) -> Array:
         return (v > 0) / (1 + 6 * t * x)

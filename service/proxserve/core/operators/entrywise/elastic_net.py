@@ -17,6 +17,7 @@ class ElasticNet(Entrywise):
     formula = "l1 abs(x) + l2 x^2 / 2"
     example = {"v": [5.0, -0.5, -3.0], "l1": 1.0, "l2": 1.0}
     base_traits = PENALTY | Trait.COMPLEX
+    takes_any_scale = True
 
     l1: NonNegativeNumbers = param("The factor of abs(x).", 1.0, also="mu")
     l2: NonNegativeNumbers = param("The factor of x^2 / 2.", 1.0, also="lambda")

@@ -3,13 +3,8 @@ import numpy as np
 from proxserve.core.affine import Affine
 from proxserve.core.arrays import Array
 from proxserve.core.conic_form import ConicForm
-from proxserve.core.numerics.roots import increasing_root
 from proxserve.core.operators.entrywise.base import HalfLine
-from proxserve.core.operators.entrywise.exp import rough_exp_prox
-
-
-def _entropy_equation(x: Array, v: Array, t: Array) -> tuple[Array, Array]:
-    return x - v + t * (np.log(x) + 1), 1 + t / x
+from proxserve.core.operators.entrywise.exp import exp_prox
 
 
 class Entropy(HalfLine):
@@ -25,8 +20,9 @@ class Entropy(HalfLine):
 
     def entry_prox(self, v: Array, t: Array) -> Array:
         # log x solves the exponential's equation, with a step of 1 / t.
-        start = np.exp(rough_exp_prox(v / t - 1, 1 / t))
-        return increasing_root(_entropy_equation, start / 2, start * 2, start, v, t)
+        log = exp_prox(v / t - 1, 1 / t)
+        # Beyond t, x has more digits than its logarithm, and the equation gives them back.
+        return np.where(np.exp(log) > t, v - t * (log + 1), np.exp(log))
 
     def entry_slope(self, v: Array, x: Array, t: Array) -> Array:
         return x / (x + t)

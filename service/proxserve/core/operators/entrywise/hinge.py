@@ -50,7 +50,7 @@ class HingedLoss(MarginLoss):
     @property
     def kink(self) -> Array:
         """1 / label as a reply would hold it, so that the loss there is 0 under any weight."""
-        return np.asarray(1 / self.labels, dtype=np.float64)
+        return (1 / self.labels).astype(np.float64)
 
     def shortfall(self, x: Array) -> Array:
         return np.where(x == self.kink, 0.0, np.maximum(1 - self.labels * x, 0.0))

@@ -16,6 +16,7 @@ class L2Squared(Entrywise):
     formula = "x^2 / 2"
     example = {"v": [3.0, -0.5, -2.0], "step": 1.0}
     base_traits = PENALTY | Trait.COMPLEX | Trait.SMOOTH | Trait.QUADRATIC
+    takes_any_scale = True
 
     def entry_value(self, x: Array) -> Array:
         return x * x / 2

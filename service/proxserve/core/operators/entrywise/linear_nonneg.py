@@ -15,6 +15,7 @@ class LinearNonneg(HalfLine):
     formula = "a x on x >= 0"
     example = {"v": [1.0, 3.0, -1.0], "a": 2.0}
     base_traits = CONVEX | Trait.HOMOGENEOUS
+    takes_any_scale = True
 
     a: Numbers = param("The slope, of either sign.")
 

@@ -11,7 +11,7 @@ from proxserve.core.operators.entrywise.base import HalfLine
 def positive_root(v: Array, t: Array) -> Array:
     """The root of x^2 - v x - t that is not negative."""
     # The two roots multiply to -t, so dividing avoids cancellation where v < 0.
-    larger = np.abs(v) / 2 + np.hypot(v / 2, np.sqrt(t))
+    larger = np.abs(v) / 2 + np.sqrt(v * v / 4 + t)
     return np.where(v >= 0, larger, t / larger)
 
 

@@ -18,6 +18,7 @@ class Pinball(Entrywise):
     formula = "max(quantile x, (quantile - 1) x)"
     example = {"v": [2.0, 0.5, -1.0], "quantile": 0.75}
     base_traits = CONVEX | Trait.FINITE | Trait.HOMOGENEOUS
+    takes_any_scale = True
 
     quantile: Annotated[Numbers, Range(at_least=0, at_most=1)] = param(
         "The quantile.", 0.5, also="tau q"

@@ -15,6 +15,7 @@ class PositivePart(Entrywise):
     formula = "max(x, 0)"
     example = {"v": [2.0, 0.5, -1.0]}
     base_traits = CONVEX | Trait.FINITE | Trait.HOMOGENEOUS
+    takes_any_scale = True
 
     def entry_value(self, x: Array) -> Array:
         return np.maximum(x, 0.0)

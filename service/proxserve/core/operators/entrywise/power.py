@@ -5,15 +5,19 @@ from proxserve.core.arrays import Array
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import param
 from proxserve.core.function import Trait
-from proxserve.core.numerics.roots import increasing_root
+from proxserve.core.numerics.roots import rough_log_root, smooth_root
+from proxserve.core.numerics.sweeps.elementary import rough_log
 from proxserve.core.operators.conjugates import at_most, only
 from proxserve.core.operators.entrywise.base import CONVEX, Exponents
 from proxserve.core.operators.entrywise.nonconvex import Candidates, Jumping
 
 
-def _power_equation(x: Array, u: Array, t: Array, p: Array) -> tuple[Array, Array]:
-    move = t * p * x**p / x
-    return x - u + move, 1 + (p - 1) * move / x
+def _power_equation(x: Array, u: Array, t: Array, p: Array) -> tuple[Array, Array, Array]:
+    # Below 1/2, p - 1 would round. Above it, x^p may underflow where the move does not.
+    inverse = 1 / x
+    move = t * p * x ** np.where(p < 0.5, p, p - 1) * np.where(p < 0.5, inverse, 1.0)
+    rate = (p - 1) * move * inverse
+    return x - u + move, 1 + rate, (p - 2) * rate * inverse
 
 
 class Power(Jumping):
@@ -44,10 +48,16 @@ class Power(Jumping):
         level = u * (2 - 2 * concave) / (2 - concave)
         gain = np.where(level > 0, level * level / level**concave, u)
         cost = t * (2 - 2 * concave)
-        # For p > 1, one of the two terms of x + t p x^(p - 1) makes up half of u or more.
-        start = np.where(p > 1, np.minimum(u, (u / (t * p)) ** (1 / np.where(p > 1, p - 1, 1))), u)
+        # In units of u the equation is y + k y^(p - 1) = 1. For p > 1, neither term exceeds 1.
+        log_k = rough_log(t * p) + (p - 2) * rough_log(u)
+        above = np.where(p > 1, np.minimum(-log_k * (1 / (p - 1)), 0.0), 0.0)
+        guess = np.exp(rough_log(u) + rough_log_root((0.0, 1.0), (log_k, p - 1), above))
+        # Just above p = 1, a wide range of u has a root below the smallest float.
+        least_move = t * p * np.finfo(u.dtype).smallest_subnormal ** (np.clip(p, 1.0, 1.5) - 1)
+        vanishes = (p > 1) & (p < 1.5) & (u < least_move)
         lower = np.where((gain < cost) | (p == 1), u, level)
-        root = increasing_root(_power_equation, lower, u, start, u, t, p)
+        upper, start = np.where(vanishes, 0.0, u), np.where(guess < u, guess, u)
+        root = smooth_root(_power_equation, lower, upper, start, u, t, p, degree=p + 1)
         return Candidates(0.0, np.where(p == 1, np.maximum(u - t, 0.0), root), gain, cost)
 
     def entry_gradient(self, x: Array) -> Array:

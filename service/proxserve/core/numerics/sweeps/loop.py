@@ -1,0 +1,161 @@
+"""The loop of a sweep, in LLVM's IR.
+
+numba would take several times as long to compile it from Python, and vectorises neither a formula
+that iterates nor parameters that may or may not be arrays.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from proxserve.core.numerics.sweeps.instructions import DOUBLE, INTEGER, Vectors
+from proxserve.core.numerics.sweeps.tracing import Instruction
+
+# Entries at a time: 8 fill the widest register. A polynomial or an iteration is a long chain of
+# dependent steps, and keeps a processor busy only on several registers.
+_LANES = {"multiply_add": 16, "label": 32}
+_TRUTH = ir.IntType(1)
+
+
+class Program(NamedTuple):
+    instructions: Sequence[Instruction]
+    parts: list[int]
+    """Where in them the result is: one number, or a real and an imaginary part."""
+    term: int
+    doubtful: int
+    parameters: int
+    screen: Sequence[Instruction]
+    """From one parameter to whether it makes an entry doubtful, which is the last result."""
+
+
+def loop_type(parameters: int) -> Any:
+    """Takes x, the totals, v and the parameters, each as an address and a size."""
+    return ir.FunctionType(_TRUTH, [DOUBLE.as_pointer(), INTEGER] * (3 + parameters))
+
+
+class Loop:
+    """Writes a function of `loop_type`, which returns whether it doubted no entry."""
+
+    def __init__(self, function: Any, program: Program) -> None:
+        self._program, self._builder = program, ir.IRBuilder(function.append_basic_block())
+        lanes = max(_LANES.get(operation, 8) for operation, _ in program.instructions)
+        self._to = Vectors(self._builder, lanes)
+        arrays = zip(function.args[::2], function.args[1::2], strict=True)
+        (self._x, numbers), (self._totals, self._points), (self._v, _), *self._parameters = arrays
+        self._width = INTEGER(len(program.parts))
+        self._size = self._builder.udiv(numbers, self._builder.mul(self._points, self._width))
+
+    def write(self) -> None:
+        """Parameters are read once for a run of entries: a whole point, if none is an array.
+
+        So LLVM takes the arithmetic on them alone out of the innermost loop.
+        """
+        b, to, size = self._builder, self._to, self._size
+        lanes, zero = INTEGER(to.lanes), INTEGER(0)
+        run = size
+        for _, count in self._parameters:
+            run = b.select(b.icmp_signed(">", count, INTEGER(1)), lanes, run)
+        numbers = [to.splat(b.load(address)) for address, _ in self._parameters]
+        screened = to.no_lanes()
+        for number, (_, count) in zip(numbers, self._parameters, strict=True):
+            with_it = b.or_(screened, self._screened(number))
+            screened = b.select(b.icmp_signed(">", count, INTEGER(1)), screened, with_it)
+        doubted = cgutils.alloca_once_value(b, to.no_lanes())
+        with self._range(zero, self._points, INTEGER(1)) as point:
+            first = b.mul(point, size)
+            totals = cgutils.alloca_once_value(b, to.constant(0.0))
+            with self._range(zero, size, run) as start:
+                parameters, barred = self._read(numbers, screened, first, start)
+                with self._range(start, b.add(start, run), lanes) as i:
+                    place, left = b.add(first, i), b.sub(size, i)
+                    terms, doubtful = self._entries(place, left, parameters, barred)
+                    b.store(b.fadd(b.load(totals), terms), totals)
+                    b.store(b.or_(b.load(doubted), doubtful), doubted)
+            reduction = "vector.reduce.fadd", DOUBLE, DOUBLE(0.0), b.load(totals)
+            b.store(to.intrinsic(*reduction, fastmath=("reassoc",)), b.gep(self._totals, [point]))
+        b.ret(b.not_(to.any(b.load(doubted))))
+
+    @contextmanager
+    def _range(self, start: Any, stop: Any, step: Any) -> Iterator[Any]:
+        """It runs at least once, which leaves LLVM fewer cases to compile."""
+        b = self._builder
+        counter = cgutils.alloca_once_value(b, start)
+        top = self._to.label()
+        yield (index := b.load(counter))
+        b.store(following := b.add(index, step), counter)
+        self._to.jump_if(b.icmp_signed("<", following, stop), top)
+
+    def _screened(self, parameter: Any) -> Any:
+        return self._to.run(self._program.screen, [parameter])[-1]
+
+    def _read(self, numbers: list[Any], screened: Any, first: Any, start: Any) -> tuple[Any, Any]:
+        """The parameters from `start` on, in the point at `first`, and which entries they bar."""
+        b = self._builder
+        barred = cgutils.alloca_once_value(b, screened)
+        vectors = [cgutils.alloca_once_value(b, number) for number in numbers]
+        for (address, count), vector in zip(self._parameters, vectors, strict=True):
+            with b.if_then(b.icmp_signed(">", count, INTEGER(1))):
+                is_shared = b.icmp_signed("==", count, self._size)
+                place = b.select(is_shared, start, b.add(first, start))
+                b.store(
+                    read := self._load(b.gep(address, [place]), b.sub(self._size, start)), vector
+                )
+                b.store(b.or_(b.load(barred), self._screened(read)), barred)
+        return [b.load(vector) for vector in vectors], b.load(barred)
+
+    def _entries(self, place: Any, left: Any, parameters: Any, barred: Any) -> tuple[Any, Any]:
+        """Write a vector of x, of which `left` entries may exist. Give its terms and doubts."""
+        b, to, program = self._builder, self._to, self._program
+        width, lanes = len(program.parts), to.lanes
+        place, numbers = b.mul(place, self._width), b.mul(left, self._width)
+        pieces = [
+            (b.add(place, INTEGER(skipped)), b.sub(numbers, INTEGER(skipped)))
+            for skipped in range(0, width * lanes, lanes)
+        ]
+        read = [self._load(b.gep(self._v, [start]), count) for start, count in pieces]
+        v = [to.shuffled(read[0], read[-1], range(k, width * lanes, width)) for k in range(width)]
+        results = to.run(program.instructions, v + parameters)
+        doubtful, exists = b.or_(results[program.doubtful], barred), self._first(left)
+        x = [b.select(doubtful, to.constant(math.nan), results[part]) for part in program.parts]
+        order = [k * lanes + lane for lane in range(lanes) for k in range(width)]
+        for k, (start, count) in enumerate(pieces):
+            vector = to.shuffled(x[0], x[-1], order[k * lanes : (k + 1) * lanes])
+            self._store(vector, b.gep(self._x, [start]), count)
+        counts = b.and_(exists, b.not_(doubtful))
+        return b.select(counts, results[program.term], to.constant(0.0)), b.and_(exists, doubtful)
+
+    def _first(self, count: Any) -> Any:
+        numbers = ir.Constant(self._to.integers, list(range(self._to.lanes)))
+        return self._builder.icmp_signed("<", numbers, self._to.splat(count))
+
+    def _whole_or_not(self, count: Any) -> Any:
+        """Only the end of a point takes masked instructions, which some processors lack."""
+        is_whole = self._builder.icmp_signed(">=", count, INTEGER(self._to.lanes))
+        return self._builder.if_else(is_whole, likely=True)
+
+    def _load(self, address: Any, count: Any) -> Any:
+        """At most `count` numbers, padded with ones."""
+        b, to = self._builder, self._to
+        address = b.bitcast(address, to.numbers.as_pointer())
+        vector = cgutils.alloca_once(b, to.numbers)
+        with self._whole_or_not(count) as (whole, part):
+            with whole:
+                b.store(b.load(address, align=8), vector)
+            with part:
+                masking = ir.IntType(32)(8), self._first(count), to.constant(1.0)
+                b.store(to.intrinsic("masked.load", to.numbers, address, *masking), vector)
+        return b.load(vector)
+
+    def _store(self, vector: Any, address: Any, count: Any) -> None:
+        b, to = self._builder, self._to
+        address = b.bitcast(address, to.numbers.as_pointer())
+        with self._whole_or_not(count) as (whole, part):
+            with whole:
+                b.store(vector, address, align=8)
+            with part:
+                masking = ir.IntType(32)(8), self._first(count)
+                to.intrinsic("masked.store", ir.VoidType(), vector, address, *masking)
