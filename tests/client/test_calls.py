@@ -33,6 +33,16 @@ def endless_problem():
     return {"X": design, "y": rng.normal(size=300), "n_alphas": 5000, "cv": 300}
 
 
+def test_masks_travel_in_every_form(client):
+    v = np.array([1, -np.inf, 0.5])
+    for form in (v, v.astype(np.float32), v.tolist(), [1, "-inf", 0.5], client.store(v)):
+        result = client.project("simplex", form)
+        assert_array(result.x, [0.75, 0, 0.25])
+        assert result.distance == pytest.approx(0.125**0.5)
+        with pytest.raises(proxserve.InvalidInputError, match="must be finite"):
+            client.project("l1_ball", form)
+
+
 @both_encodings
 def test_prox(every, progress):
     result = every.prox("l1", [[3, -0.2]], step=0.5, direction=[[7, 7]], progress=progress)

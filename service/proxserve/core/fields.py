@@ -186,18 +186,28 @@ def _plain_array(value: Any, null: float | None) -> Array:
     return np.array(value)
 
 
-def _require_finite(entries: Array, owner: Matrix) -> None:
-    check = partial(all_finite, entries)
-    if not (reuse("finite", [owner], check) if is_stored(owner) else check()):
-        where = first_index(~np.isfinite(entries)) if entries is owner else ()
+def is_finite(array: Matrix) -> bool:
+    """Whether every entry is. The answer for a stored array is kept."""
+    check = partial(all_finite, array if isinstance(array, np.ndarray) else array.data)
+    return reuse("finite", [array], check) if is_stored(array) else check()
+
+
+def _require_finite(array: Matrix) -> None:
+    if not is_finite(array):
+        where = first_index(~np.isfinite(array)) if isinstance(array, np.ndarray) else ()
         raise InvalidInput("must be finite, not infinite or NaN", *where)
 
 
-def finite_array(value: Any, *, complex_ok: bool = False) -> Array:
+def nonempty_array(value: Any, *, complex_ok: bool = False) -> Array:
     array = _array(value, complex_ok=complex_ok)
     if array.size == 0:
         raise InvalidInput("must have at least one entry")
-    _require_finite(array, array)
+    return array
+
+
+def finite_array(value: Any, *, complex_ok: bool = False) -> Array:
+    array = nonempty_array(value, complex_ok=complex_ok)
+    _require_finite(array)
     return array
 
 
@@ -241,7 +251,7 @@ def checked_matrix(value: Any, *, complex_ok: bool = False) -> Matrix:
             raise InvalidInput("must be real, not complex")
         if 0 in value.shape:
             raise InvalidInput("must have at least one row and one column")
-        _require_finite(value.data, value)
+        _require_finite(value)
         return value
     array = finite_array(value, complex_ok=complex_ok)
     if array.ndim > 2:

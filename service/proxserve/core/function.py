@@ -110,6 +110,8 @@ class Function(Model):
     base_traits: ClassVar[Trait]
     details_schema: ClassVar[type | None] = None
     """A TypedDict that describes `Prox.details`."""
+    takes_masks: ClassVar[bool] = False
+    """Whether its prox leaves out an entry of v that is -inf, and returns 0 there."""
     conjugate_is_costly: ClassVar[bool] = False
     """Whether `conjugate_value` factorises a matrix or takes many proxes."""
 

@@ -43,7 +43,8 @@ class OperatorEntry(TypedDict):
     description: str
     convex: Annotated[bool, described("As in `example`: it may depend on the parameters.")]
     capabilities: Annotated[
-        list[str], described(f"As in `example`, those of: {', '.join(_CAPABILITIES)}, array_step.")
+        list[str],
+        described(f"As in `example`, those of: {', '.join(_CAPABILITIES)}, array_step, masks."),
     ]
     parameters: Annotated[list[str], described("The operator's own fields.")]
     other_parameter_names: Annotated[dict[str, list[str]], described("Likewise, of its fields.")]
@@ -70,7 +71,8 @@ def _entry(operator: type[Function]) -> OperatorEntry:
         "description": " ".join((operator.__doc__ or "").split()),
         "convex": Trait.CONVEX in traits,
         "capabilities": [name for name, trait in _CAPABILITIES.items() if trait in traits]
-        + (["array_step"] if traits & (Trait.ARRAY_STEP | Trait.CONVEX) else []),
+        + (["array_step"] if traits & (Trait.ARRAY_STEP | Trait.CONVEX) else [])
+        + (["masks"] if operator.takes_masks else []),
         "parameters": list(operator.model_fields),
         "other_parameter_names": {
             name: others for name, others in other_field_names(operator).items() if others

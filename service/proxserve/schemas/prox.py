@@ -26,6 +26,7 @@ from proxserve.schemas.base import (
     convergence,
     described,
 )
+from proxserve.schemas.masks import MaskablePoint, masked_entries
 
 _Numbers = ReplyNumber | ReplyNumbers
 _KNOWN_SLOPE = Trait.SET | Trait.SMOOTH
@@ -117,7 +118,7 @@ class PointRequest(_OnPoints):
     function_path = ()
 
     function: Function = Field(exclude=True)  # its fields lie beside the request's own
-    v: Point = param("The point.")
+    v: MaskablePoint = param("The point.")
     step: Steps = param("Larger moves x further from v. An array has a step for each entry.", 1.0)
     direction: Annotated[Point | None, EmptyIsAbsent] = param(
         "Shaped like `v`; asks for `derivative` and, with a single step, `step_derivative`.", None
@@ -142,6 +143,7 @@ class PointRequest(_OnPoints):
     def _figures(self, v: Array, step: Step, prox: Prox) -> dict[str, Any]: ...
 
     def compute(self) -> Mapping[str, Any]:
+        masked = masked_entries(self.v, self.batch) if self.function.takes_masks else None
         v = self._as_batch(self.v)
         step = self._step()
         direction = self._direction(v, step)
@@ -150,6 +152,8 @@ class PointRequest(_OnPoints):
         run.tol, run.max_iterations = self.tol, self.max_iterations
         with self._checked(v):
             prox = any_step_prox(self.function, v, step)
+            if masked is not None:  # they have not moved, so the figures are over the others
+                v = np.where(masked.reshape(v.shape), prox.x, v)
             figures = self._figures(v, step, prox)
             reply = {"x": prox.x.reshape(self.v.shape)}
             if direction is not None:

@@ -139,6 +139,24 @@ class StopsHalfWay(Set):
         return projection(np.maximum(v, v / 2))
 
 
+class Masking(Set):
+    base_traits = Trait.SET | Trait.CONVEX | Trait.EXACT
+    takes_masks = True
+
+    def project(self, v):
+        return build("simplex").project(v)
+
+
+class MaskIsOnlyALowNumber(Masking):
+    def project(self, v):
+        return super().project(np.maximum(v, -1e30))
+
+
+class MaskedEntriesCount(Masking):
+    def project(self, v):
+        return build("simplex", total=v[0].size).project(v)
+
+
 class HasNoTrait(Sound):
     """It is neither convex nor even, it couples its entries, and it has no gradient to speak of."""
 
@@ -177,6 +195,8 @@ FAULTS = [
     (WrongSlope, "derivative_matches_differences"),
     (SlopeDividesByZero, "derivative_is_a_jacobian"),
     (StopsHalfWay, "projection_is_idempotent"),
+    (MaskIsOnlyALowNumber, "masks_leave_entries_out"),
+    (MaskedEntriesCount, "masks_leave_entries_out"),
     (HasNoTrait, "traits_are_true"),
     (PartsDropTheWeight, "parts_add_up"),
     (PartsAreTooWide, "parts_add_up"),
@@ -194,6 +214,10 @@ def test_the_sound_operator_passes(check):
 def test_a_fault_is_caught(operator, check):
     with pytest.raises(AssertionError):
         CHECKS[check](Subject(operator, REQUEST))
+
+
+def test_sound_masks_pass():
+    CHECKS["masks_leave_entries_out"](Subject(Masking, REQUEST))
 
 
 def test_every_check_is_shown_a_fault():

@@ -119,7 +119,11 @@ def _operator_request(
         shown -= set() if _iterates_for_steps(entry) else {"tol", "max_iterations"}
         shown -= set() if "derivative" in entry["capabilities"] else {"direction"}
     common = components.describe(request)["properties"]
-    point = {"properties": {"v": common["v"]}, "required": ["v"]}
+    masked = {"anyOf": [ref("Array"), ref("Bound")], "description": 'The point; "-inf" masks.'}
+    point = {
+        "properties": {"v": masked if operator.takes_masks else common["v"]},
+        "required": ["v"],
+    }
     options = {"properties": {name: common[name] for name in common if name in shown}}
     return _merged(point, components.describe(operator), options) | {"additionalProperties": False}
 

@@ -3,6 +3,7 @@
 from tests.core.operators.harness.claims import traits_are_true, units_do_not_matter
 from tests.core.operators.harness.declarations import conic_form_gives_the_prox, parts_add_up
 from tests.core.operators.harness.laws import AT_ANY_SCALE, AT_ORDINARY_SCALE
+from tests.core.operators.harness.masks import masks_leave_entries_out
 
 
 def _over(law, cases):
@@ -18,6 +19,7 @@ CHECKS = {
     **{law.__name__: _over(law, "ordinary") for law in AT_ORDINARY_SCALE},
     "traits_are_true": traits_are_true,
     "units_do_not_matter": units_do_not_matter,
+    "masks_leave_entries_out": masks_leave_entries_out,
     "parts_add_up": parts_add_up,
     "conic_form_gives_the_prox": conic_form_gives_the_prox,
 }

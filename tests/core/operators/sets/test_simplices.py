@@ -71,3 +71,27 @@ def test_a_negative_total_is_refused():
     with pytest.raises(InvalidInput, match="at least 0") as caught:
         prox("simplex", [1.0], total=-1)
     assert caught.value.path == ("total",)
+
+
+def test_masks_under_an_inequality():
+    v = [[0.25, -np.inf, -1], [1, -np.inf, 0.5]]
+    reply = prox("simplex", v, inequality=True, batch=True, direction=[[1, 2, 3]] * 2)
+    assert reply["x"].tolist() == [[0.25, 0, 0], [0.75, 0, 0.25]]
+    assert reply["derivative"].tolist() == [[1, 0, 0], [-1, 0, 1]]
+    assert reply["envelope"] == pytest.approx([0.5, 0.0625])
+
+
+@pytest.mark.parametrize(
+    ("v", "batch", "reason", "path"),
+    [
+        (-np.inf, False, "every entry", ()),
+        ([[-np.inf], [-np.inf]], False, "every entry", ()),
+        ([[0, -np.inf], [-np.inf, -np.inf]], True, "every entry", (1,)),
+        ([0, -np.inf], True, "every entry", (1,)),
+        ([-np.inf, 0, np.inf], False, "must be finite", (2,)),
+    ],
+)
+def test_a_bad_mask_is_named(v, batch, reason, path):
+    with pytest.raises(InvalidInput, match=reason) as caught:
+        prox("simplex", v, batch=batch)
+    assert caught.value.path == ("v", *path)

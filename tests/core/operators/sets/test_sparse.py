@@ -66,3 +66,34 @@ def test_no_entries_add_up_to_zero_alone():
     assert prox("sparse_simplex", [1.0, 2.0], k=0, total=0)["x"].tolist() == [0, 0]
     with pytest.raises(EmptySet):
         prox("sparse_simplex", [1.0, 2.0], k=0)
+
+
+@pytest.mark.parametrize("k", [0, 1, 2, 5])
+@pytest.mark.parametrize("groups", [[0, 0, 1, 2], [7, -3, 7, 2], [2, 1, 0, 0]])
+def test_group_l0_ball_against_every_choice_of_groups(groups, k):
+    choices = itertools.combinations(dict.fromkeys(groups), min(k, 3))
+    masks = [np.isin(groups, choice) for choice in choices]
+    reply = prox("group_l0_ball", POINTS, groups=groups, k=k, batch=True)
+    assert_nearest(reply, lambda v: [v * mask for mask in masks])
+
+
+@pytest.mark.parametrize("scale", [5e-324, 1e-170, 1.0, 1j, 1e170, 2e307])
+def test_group_l0_ball_keeps_the_longest_rows_at_any_scale(scale):
+    v = scale * np.array([[7, 6], [0, 0], [7, 7], [1, 0]])
+    reply = prox("group_l0_ball", v, axis=1, k=1)
+    assert (reply["x"] == v * [[0], [0], [1], [0]]).all()
+    assert reply["unique"]
+    assert evaluate("group_l0_ball", v, axis=1, k=3) == 0
+    assert evaluate("group_l0_ball", v, axis=1, k=2) == np.inf
+
+
+def test_groups_tie_in_any_order_of_their_entries():
+    v = np.array(list(itertools.permutations(np.random.default_rng(0).random(4))))
+    reply = prox("group_l0_ball", v, axis=1, k=2)
+    assert np.flatnonzero(reply["x"].any(axis=1)).tolist() == [0, 1]
+    assert not reply["unique"]
+
+
+def test_masked_entries_do_not_tie():
+    reply = prox("sparse_simplex", [-np.inf, 0.2, -np.inf, -np.inf], k=3)
+    assert (reply["x"].tolist(), reply["unique"]) == ([0, 1, 0, 0], True)

@@ -45,6 +45,7 @@ class Simplex(Set):
     formula = "x >= 0, sum(x) = total"
     example = {"v": [0.9, 0.6, -1.0]}
     base_traits = CONVEX_SET | Trait.SYMMETRIC
+    takes_masks = True
 
     total: NonNegative = param("The sum of the entries.", 1.0, also="radius a sum value")
     inequality: Flag = param("Whether the sum may also be less than `total`.", False)

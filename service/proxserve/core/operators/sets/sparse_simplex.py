@@ -17,6 +17,7 @@ class SparseSimplex(Set):
     formula = "x >= 0, sum(x) = total, count(x != 0) <= k"
     example = {"v": [0.5, 0.4, 0.3, -1.0], "k": 2}
     base_traits = SPARSE_SET
+    takes_masks = True
 
     k: Count = param("The most non-zero entries.")
     total: NonNegative = param("The sum of the entries.", 1.0)
