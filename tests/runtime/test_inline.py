@@ -3,6 +3,7 @@ import json
 import os
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -25,23 +26,19 @@ LASSO = {"X": [[1, 0], [-1, 0], [0, 1], [0, -1]], "y": [2, -2, 1, -1], "alpha": 
 FIT = "/solve/lasso"
 
 
-class Everything:
-    """An admission that lets every solve try."""
-
-    def admits(self, kind, now):
-        return True
-
-    def record(self, kind, seconds, *, answered):
-        pass
+def task_for(path, reply_type=JSON, now=None):
+    return Task("POST", path, JSON, False, reply_type, "id", now or time.monotonic())
 
 
-def task_for(path, reply_type=JSON):
-    return Task("POST", path, JSON, False, reply_type, "id", time.monotonic())
+def new_loop(**settings):
+    """It remembers no solve, and so tries each."""
+    admission = Admission(None)
+    admission.record = lambda *_, answered: None
+    return Inline(Settings(**settings), admission)
 
 
 def attempt(path, request, loop=None, reply_type=JSON):
-    loop = loop or Inline(Settings(), Everything())
-    return loop.attempt(task_for(path, reply_type), json.dumps(request).encode())
+    return (loop or new_loop()).attempt(task_for(path, reply_type), json.dumps(request).encode())
 
 
 def reply_of(outcome):
@@ -55,15 +52,15 @@ def wide_lasso(height, width, **more):
 
 @pytest.fixture(autouse=True)
 def still_clock(monkeypatch):
-    """Work takes no processor time, so that no test depends on the machine's speed."""
-    monkeypatch.setattr(run.time, "thread_time", lambda: 0.0)
+    """To a run, work takes no time, so that no test depends on the machine's speed."""
+    monkeypatch.setattr(run, "time", SimpleNamespace(monotonic=lambda: 0.0))
 
 
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
     """A loop, and its store as another process sees it."""
     monkeypatch.setattr(copies, "_PATIENCE_SECONDS", 30)
-    return Inline(Settings(store_dir=tmp_path), Everything()), Store(tmp_path, 2**30)
+    return new_loop(store_dir=tmp_path), Store(tmp_path, 2**30)
 
 
 def test_small_closed_form_work_and_its_errors_are_answered_inline():
@@ -112,10 +109,10 @@ def test_wherever_the_budget_ends_the_answer_is_a_workers_or_none(monkeypatch):
     request = wide_lasso(20, 150, alpha=1e-3, penalty_weight=[0] + [1] * 149)
     body = json.dumps(request, default=np.ndarray.tolist).encode()
     expected = Pipeline(Settings()).run(task_for(FIT), lambda: body, Observer(lambda *_: None))
-    loop = Inline(Settings(), Everything())
+    loop = new_loop()
     for questions in itertools.count(1):
         clock = itertools.chain([0.0] * questions, itertools.repeat(1.0))
-        monkeypatch.setattr(run.time, "thread_time", clock.__next__)
+        monkeypatch.setattr(run.time, "monotonic", clock.__next__)
         if outcome := loop.attempt(task_for(FIT), body):
             break
     assert questions > 10
@@ -125,7 +122,7 @@ def test_wherever_the_budget_ends_the_answer_is_a_workers_or_none(monkeypatch):
 
 def test_a_try_uses_none_of_the_time_limit(monkeypatch):
     monkeypatch.setattr(inline, "_BUDGET_SECONDS", 0)
-    loop, task = Inline(Settings(), Everything()), task_for(FIT)
+    loop, task = new_loop(), task_for(FIT)
     before = time.monotonic()
     assert loop.attempt(task, json.dumps(LASSO).encode()) is None
     assert task.received >= before
@@ -166,7 +163,7 @@ def test_stored_arrays_count_towards_the_limit_on_entries(stored, tmp_path):
     request = wide_lasso(10, 1000, alpha=0.5)
     request["X"] = {"ref": stored[1].put(request["X"])}
     assert attempt(FIT, request, stored[0])
-    strict = Inline(Settings(store_dir=tmp_path, max_entries=10_005), Everything())
+    strict = new_loop(store_dir=tmp_path, max_entries=10_005)
     assert attempt(FIT, request, strict) is None
 
 
@@ -201,22 +198,25 @@ def test_the_copies_are_bounded(stored, monkeypatch):
 def test_solves_that_crowd_one_turn_are_left_to_workers_for_a_while():
     turns = []
     admission = Admission(turns.append)
-    for now in range(3):  # one caller
-        assert admission.admits("kind", now)
-        admission.record("kind", 0.005, answered=True)
+
+    def solve(now):
+        if admitted := admission.admits(task := task_for(FIT, now=now), b"{}"):
+            admission.record(task, b"{}", 0.005, answered=True)
+        return admitted
+
+    for now in (1, 1.01, 1.02):  # one caller
+        assert solve(now)
         turns.pop()()
-    admission.record("kind", 0.005, answered=True)
-    assert not admission.admits("other", 10.0)
+    assert [solve(10), solve(10)] == [True, False]
     turns.pop()()
-    assert not admission.admits("other", 10.05)
-    assert admission.admits("other", 10.2)
+    assert [solve(10.05), solve(10.2)] == [False, True]
 
 
 def test_a_kind_that_overruns_is_tried_ever_more_rarely_until_it_fits():
-    admission, tried = Admission(lambda _: None), []
+    admission, task, tried = Admission(lambda _: None), task_for(FIT), []
     for count in range(200):
-        if admission.admits("long", 0):
+        if admission.admits(task, b"one size of body"):
             tried.append(count)
-            admission.record("long", 0, answered=count == 192)
+            admission.record(task, b"one size of body", 0, answered=count == 192)
     assert tried == [0, 1, 2, 4, 8, 16, 32, 64, 128, 192, 193, 194, 195, 197]
-    assert admission.admits("other", 0)
+    assert admission.admits(task, b"another")

@@ -7,7 +7,7 @@ Arrays come out as read-only, C-ordered float64, so that nothing can modify a ca
 import math
 import operator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Annotated, Any, cast
 
 import numpy as np
@@ -217,9 +217,14 @@ def _step(value: Any) -> float | Array:
     return finite_array(value) if is_array else _finite_number(value)
 
 
+@cache
+def _constant(number: float) -> Array:
+    return _array(np.array(number))
+
+
 def _extended_array(value: Any, *, null: float | None = None) -> Array:
     if null is not None and _none_if_empty(value) is None:
-        return _array(np.array(null))
+        return _constant(null)
     array = _array(value, null=null)
     if (undefined := np.isnan(array)).any():
         raise InvalidInput("must be a number, not NaN", *first_index(undefined))
@@ -246,7 +251,7 @@ def _axes(value: Any) -> tuple[int, ...]:
 
 
 def checked_matrix(value: Any, *, complex_ok: bool = False) -> Matrix:
-    if sparse.issparse(value):
+    if not isinstance(value, np.ndarray) and sparse.issparse(value):
         if value.dtype.kind == "c" and not complex_ok:
             raise InvalidInput("must be real, not complex")
         if 0 in value.shape:

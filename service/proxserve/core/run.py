@@ -59,7 +59,7 @@ class Run:
     slips: dict[int, tuple[object, set[Slip]]] = field(default_factory=dict)
     """What each model has warned of, by its id. It is held, so that no other gets that id."""
     _next_progress: float = 0.0
-    _budget_end: float | None = None  # on the clock of time.thread_time
+    _budget_end: float | None = None
     _outer: "Run | None" = None
 
     def __enter__(self) -> Self:
@@ -77,15 +77,15 @@ class Run:
             self._outer.stop()
 
     def set_budget(self, seconds: float) -> None:
-        """After so much processor time, any question about the deadline raises `OverBudget`.
+        """After so many seconds, any question about the deadline raises `OverBudget`.
 
         The deadline stays as it is, so a solver chooses its methods as it would without a budget.
         """
-        self._budget_end = time.thread_time() + seconds
+        self._budget_end = time.monotonic() + seconds
 
     def expect(self, seconds: float = 0.0) -> None:
         """Announce a step that cannot be interrupted, and may take over a millisecond."""
-        if self._budget_end is not None and time.thread_time() + seconds >= self._budget_end:
+        if self._budget_end is not None and time.monotonic() + seconds >= self._budget_end:
             raise OverBudget
 
     def seconds_left(self) -> float:

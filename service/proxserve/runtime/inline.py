@@ -6,7 +6,7 @@ Work that passes either is dropped, and starts again in a worker, so the answer 
 
 import math
 import time
-from collections import OrderedDict
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -38,7 +38,7 @@ _LASSO_ENTRIES, _LASSO_STORED_ENTRIES = INLINE_BYTES // 8, 2**19
 _BUDGET_SECONDS, _SECONDS_IN_A_TURN = 0.006, 0.004
 _SECONDS_LEFT_TO_WORKERS = 0.1  # so that in a flood they do nine tenths of the work
 _RAREST_TRY = 64  # long solves then lose a tenth of a millisecond each
-_KINDS_KEPT = 1024
+_KINDS_KEPT = 256
 
 
 class Admission:
@@ -48,28 +48,33 @@ class Admission:
         self._at_next_turn = at_next_turn
         self._spent = 0.0
         self._crowded_until = -math.inf
-        self._handed_over: OrderedDict[Kind, int] = OrderedDict()  # in a row
+        self._handed_over: defaultdict[str, dict[Kind, int]] = defaultdict(dict)
+        """For each route, how many of each kind in a row."""
 
-    def admits(self, kind: Kind, now: float) -> bool:
+    def admits(self, task: Task, body: bytes) -> bool:
         if self._spent > _SECONDS_IN_A_TURN:
-            self._crowded_until = now + _SECONDS_LEFT_TO_WORKERS
-        if now < self._crowded_until:
+            self._crowded_until = task.received + _SECONDS_LEFT_TO_WORKERS
+        # Only a worker can send lines of progress.
+        if task.received < self._crowded_until or task.reply_type == NDJSON:
             return False
-        count = self._handed_over.get(kind, 0)
+        if not (kinds := self._handed_over.get(task.path)):
+            return True
+        count = kinds.get(kind := kind_of(task, [body], len(body)), 0)
         if count.bit_count() == 1 or count % _RAREST_TRY == 0:  # exponential back-off
             return True
-        self._handed_over[kind] += 1
+        kinds[kind] += 1
         return False
 
-    def record(self, kind: Kind, seconds: float, *, answered: bool) -> None:
+    def record(self, task: Task, body: bytes, seconds: float, *, answered: bool) -> None:
         if not self._spent:
             self._at_next_turn(self._start_turn)
         self._spent += seconds
-        count = self._handed_over.pop(kind, 0)
-        if not answered:
-            self._handed_over[kind] = count + 1
-            if len(self._handed_over) > _KINDS_KEPT:
-                self._handed_over.popitem(last=False)
+        if (kinds := self._handed_over[task.path]) or not answered:
+            count = kinds.pop(kind := kind_of(task, [body], len(body)), 0)
+            if not answered:
+                kinds[kind] = count + 1
+            if len(kinds) > _KINDS_KEPT:
+                del kinds[next(iter(kinds))]
 
     def _start_turn(self) -> None:
         self._spent = 0.0
@@ -82,7 +87,7 @@ def _no_stored_arrays(_: str) -> None:
 class Inline:
     def __init__(self, settings: Settings, admission: Admission) -> None:
         self._admission = admission
-        self._solving: Kind | None = None  # of the task in hand, once it is admitted as a solve
+        self._is_solving = False  # whether the task in hand has been admitted as a solve
         self._operators = operators = Pipeline(settings)
         self._lasso = lasso = Pipeline(settings)
         limits = replace(lasso.limits, max_objects=_OBJECTS)
@@ -96,7 +101,7 @@ class Inline:
 
     def attempt(self, task: Task, body: bytes) -> Outcome | None:
         """The outcome of a plain body within INLINE_BYTES, or None if it needs a worker."""
-        self._solving, pipeline = None, self._operators
+        self._is_solving, pipeline = False, self._operators
         try:
             if task.path == LassoRequest.path:
                 self._admit_solve(task, body)
@@ -105,24 +110,22 @@ class Inline:
             outcome = None if found.code == TooLarge.code else found
         except OverBudget:
             outcome = None
-        if self._solving is not None:
+        if self._is_solving:
             now = time.monotonic()
-            self._admission.record(self._solving, now - task.received, answered=bool(outcome))
+            self._admission.record(task, body, now - task.received, answered=bool(outcome))
             task.received = now  # a try must not use up any of the caller's time limit
         return outcome
 
     def _admit_solve(self, task: Task, body: bytes) -> None:
-        kind = kind_of(task, [body], len(body))
-        # Only a worker can send lines of progress.
-        if task.reply_type == NDJSON or not self._admission.admits(kind, task.received):
+        if not self._admission.admits(task, body):
             raise OverBudget
-        self._solving = kind
+        self._is_solving = True
 
     def _start(self, task: Task, body: bytes, request: Computation, _deadline: float) -> None:
         if not request.light:
             raise OverBudget
         if request.iterates:
-            if self._solving is None:
+            if not self._is_solving:
                 self._admit_solve(task, body)
             current_run().set_budget(_BUDGET_SECONDS)
 

@@ -25,6 +25,11 @@ from proxserve.wire.encoding import encode
 from proxserve.wire.limits import Limits
 
 
+def _milliseconds(seconds: float) -> float:
+    """To four places. `round` goes through text, which a small request would notice."""
+    return int(seconds * 1e7 + 0.5) / 1e4
+
+
 class Stopwatch:
     def __init__(self, received: float) -> None:
         self.received = self._last = received
@@ -32,7 +37,7 @@ class Stopwatch:
 
     def lap(self, stage: str) -> None:
         now = time.monotonic()
-        self.milliseconds[stage] = round((now - self._last) * 1e3, 4)
+        self.milliseconds[stage] = _milliseconds(now - self._last)
         self._last = now
 
     def backdate(self, seconds: float) -> None:
@@ -42,7 +47,7 @@ class Stopwatch:
 
     def timings(self) -> dict[str, float]:
         laps = self.milliseconds
-        laps["total"] = round((self._last - self.received) * 1e3, 4)
+        laps["total"] = _milliseconds(self._last - self.received)
         return {
             "decode_ms": laps["decode"],
             "compute_ms": laps["compute"],
@@ -163,7 +168,8 @@ def _answer(task: Task, reply: Mapping[str, Any], watch: Stopwatch) -> Outcome:
     body = encode({**reply, "timings": watch.timings()}, task.reply_type)
     watch.lap("encode")
     outcome = Outcome(body, task.reply_type, milliseconds=watch.milliseconds)
-    if "converged" in reply and not np.all(reply["converged"]):
+    converged = reply.get("converged", True)
+    if not (all(converged) if isinstance(converged, list) else converged):
         outcome.unconverged = True
         outcome.out_of_time = "time_limit" in np.ravel(reply.get("stopped", "")).tolist()
     return outcome

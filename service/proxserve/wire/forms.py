@@ -19,6 +19,7 @@ DTYPES = {
     name: np.dtype("<" + np.dtype(name).str[1:])
     for name in ("float64", "float32", "int32", "int64", "complex128")
 }
+_NAMES = {dtype: name for name, dtype in DTYPES.items()}
 _SPARSE_INDICES = {
     "csr": ("indices", "indptr"),
     "csc": ("indices", "indptr"),
@@ -176,7 +177,7 @@ def _pointers(fields: Fields, lines: int, stored: int, path: Path) -> AnyArray:
 
 def packed_fields(array: AnyArray) -> dict[str, Any]:
     """The packed form, whose `data` shares the array's memory where it can."""
-    name = array.dtype.name
+    name = _NAMES.get(array.dtype) or array.dtype.name  # which numpy works out in Python
     flat = np.ascontiguousarray(array, DTYPES[name]).reshape(-1)
     return {"dtype": name, "shape": array.shape, "data": flat.view(np.uint8).data}
 

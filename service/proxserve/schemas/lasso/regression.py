@@ -3,7 +3,7 @@
 from typing import Annotated, Any, NotRequired
 
 import numpy as np
-from pydantic import BeforeValidator, PlainValidator, WithJsonSchema
+from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema
 
 from proxserve.core.arrays import Array, Indices, as_matrix, first_index, fit
 from proxserve.core.fields import (
@@ -35,6 +35,7 @@ from proxserve.schemas.lasso.response import Family, Response, as_numbers
 
 _USUAL_ITERATIONS = 1000
 _EVEN = np.ones(1)
+_CONVERTED = Field(validate_default=True)
 
 EXAMPLE_DATA = {
     "X": [[1, 2, 0], [2, 1, 1], [3, 4, 0], [4, 3, 1], [5, 6, 1], [6, 5, 0], [7, 8, 1], [8, 7, 0]],
@@ -68,6 +69,8 @@ class RegressionReply(Convergence):
 class Regression(Computation):
     """The fields that a single fit and a path share."""
 
+    model_config = ConfigDict(validate_default=False)  # it would be half of a small validation
+
     X: _Features = param(
         "A row for each sample; dense or sparse. Booleans count as 0 and 1.", also="A features data"
     )
@@ -94,8 +97,8 @@ class Regression(Computation):
     group_weights: _Weights = param(
         "For each group, in the order of sorted labels; the root of its size if absent.", None
     )
-    lower: Lower = param("Lower bounds on the coefficients.", None)
-    upper: Upper = param("Upper bounds on the coefficients.", None)
+    lower: Annotated[Lower, _CONVERTED] = param("Lower bounds on the coefficients.", None)
+    upper: Annotated[Upper, _CONVERTED] = param("Upper bounds on the coefficients.", None)
     warm_start: OptionalNumbers = param("Coefficients to start from.", None)
     tol: Positive = param("The relative duality gap to reach.", 1e-8)
     max_iterations: Iterations | None = param("Working sets for each alpha; 1,000 if absent.", None)

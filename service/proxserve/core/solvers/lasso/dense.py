@@ -1,7 +1,7 @@
 """Z for a dense X, which is read where it lies. Only the selected columns are copied."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -19,19 +19,25 @@ from proxserve.core.solvers.lasso.penalty import L1, L2, LOWER, UPPER, coordinat
 _ROWS_IN_A_TILE = 256  # so that the cache lines of one column are still there for its neighbours
 
 
-@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), writes(F8), writes(F8)))
-def _add_moments(x: Array, shift: Array, weights: Array, first: Array, second: Array) -> None:
-    """Weighted sums of x - shift and of its square. Four rows at a time spare loads and stores."""
+@kernel(VOID(reads(F8, 2), reads(F8), I8, writes(F8), writes(F8), writes(F8)))
+def _add_moments(
+    x: Array, weights: Array, row: int, mean: Array, low: Array, variance: Array
+) -> None:
+    """From weighted sums of x less one row. Four rows at a time spare loads and stores."""
     last = x.shape[0] - 1
     for i in range(0, last + 1, 4):
         i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
         w0, w1 = weights[i], weights[i1] * (i + 1 <= last)
         w2, w3 = weights[i2] * (i + 2 <= last), weights[i3] * (i + 3 <= last)
         for j in range(x.shape[1]):
-            s = shift[j]
+            s = x[np.uint64(row), j]
             d0, d1, d2, d3 = x[i, j] - s, x[i1, j] - s, x[i2, j] - s, x[i3, j] - s
-            first[j] += w0 * d0 + w1 * d1 + w2 * d2 + w3 * d3
-            second[j] += w0 * d0 * d0 + w1 * d1 * d1 + w2 * d2 * d2 + w3 * d3 * d3
+            low[j] += w0 * d0 + w1 * d1 + w2 * d2 + w3 * d3
+            variance[j] += w0 * d0 * d0 + w1 * d1 * d1 + w2 * d2 * d2 + w3 * d3 * d3
+    for j in range(x.shape[1]):
+        variance[j] -= low[j] * low[j]
+        mean[j] = x[row, j] + low[j]
+        low[j] += x[row, j] - mean[j]
 
 
 @kernel(VOID(reads(F8, 2), reads(F8), reads(F8), writes(F8)), reorder=True)
@@ -43,19 +49,21 @@ def _apply(x: Array, centre: Array, factors: Array, out: Array) -> None:
         out[i] = total
 
 
-@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), reads(F8), reads(F8), writes(F8)))
-def _adjoint(x: Array, centre: Array, low: Array, scale: Array, vector: Array, out: Array) -> None:
-    """vector' (x - centre - low) * scale. Centring afterwards would lose an offset's digits."""
-    last = x.shape[0] - 1
+@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), reads(F8), reads(F8), reads(F8), writes(F8)))
+def _adjoint(
+    x: Array, centre: Array, low: Array, scale: Array, roots: Array, y: Array, out: Array
+) -> None:
+    """(roots y)' (x - centre - low) scale. Centring afterwards would lose an offset's digits."""
+    last, total = x.shape[0] - 1, 0.0
     for i in range(0, last + 1, 4):
         i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        v0, v1 = vector[i], vector[i1] * (i + 1 <= last)
-        v2, v3 = vector[i2] * (i + 2 <= last), vector[i3] * (i + 3 <= last)
+        v0, v1 = roots[i] * y[i], roots[i1] * y[i1] * (i + 1 <= last)
+        v2, v3 = roots[i2] * y[i2] * (i + 2 <= last), roots[i3] * y[i3] * (i + 3 <= last)
+        total += v0 + v1 + v2 + v3
         for j in range(x.shape[1]):
             c = centre[j]
             pair = v0 * (x[i, j] - c) + v1 * (x[i1, j] - c)
             out[j] += pair + v2 * (x[i2, j] - c) + v3 * (x[i3, j] - c)
-    total = vector.sum()
     for j in range(len(out)):
         out[j] = (out[j] - total * low[j]) * scale[j]
 
@@ -93,15 +101,13 @@ def _sweep(columns: Array, penalty: Array, values: Array, residual: Array, floor
 def _moments(x: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Means, what rounding took from them, and variances, in one pass."""
     # The shifted-data algorithm: the heaviest row is near enough the mean that little cancels.
-    shift = x[weights.argmax()]
-    first, second = np.zeros((2, x.shape[1]))
-    _add_moments(x, shift, weights, first, second)
-    mean = shift + first
-    return mean, shift - mean + first, second - first * first
+    found = np.zeros((3, x.shape[1]))
+    mean, low, variance = found[0], found[1], found[2]
+    _add_moments(x, weights, int(weights.argmax()), mean, low, variance)
+    return mean, low, variance
 
 
-@dataclass(frozen=True)
-class DenseLayout:
+class DenseLayout(NamedTuple):
     """Z = roots * (matrix - centre - low) * scale. `low` is what rounding took from the centre."""
 
     statistics: Statistics
@@ -114,20 +120,17 @@ class DenseLayout:
     @classmethod
     def of(cls, x: Array, weights: Array, centred: bool) -> "DenseLayout":
         mean, low, variance = _moments(x, weights)
-        copy = None
-        if (suspects := out_of_range(variance)).any():
-            factors = np.ones(len(mean))
+        statistics, copy = Statistics.of(mean, variance, centred), None
+        if not statistics.in_range:
+            factors, suspects = np.ones(len(mean)), out_of_range(variance)
             factors[suspects] = binary_scales(np.abs(x[:, suspects]).max(axis=0))
             if (factors != 1).any():
                 copy = x / factors
                 mean, low, variance = _moments(copy, weights)
-        statistics = Statistics.of(mean, variance, centred)
-        scale = ~statistics.vanishes / statistics.norm
-        if copy is not None:
-            statistics = statistics.times(factors)
+                statistics = Statistics.of(mean, variance, centred).times(factors)
         if not centred:
             mean = low = np.zeros(len(mean))
-        return cls(statistics, copy, mean, low, scale)
+        return cls(statistics, copy, mean, low, statistics.scale)
 
 
 class DenseDesign(Design):
@@ -142,11 +145,11 @@ class DenseDesign(Design):
     def apply(self, x: Array) -> Array:
         factors, out = x * self.layout.scale, np.empty(len(self.roots))
         _apply(self.matrix, self.layout.centre, factors, out)
-        return (out - float(self.layout.low @ factors)) * self.roots
+        return (out - float(self.layout.low.dot(factors))) * self.roots
 
     def adjoint(self, y: Array) -> Array:
         layout, out = self.layout, np.zeros(len(self.layout.scale))
-        _adjoint(self.matrix, layout.centre, layout.low, layout.scale, self.roots * y, out)
+        _adjoint(self.matrix, layout.centre, layout.low, layout.scale, self.roots, y, out)
         return out
 
     def gather(self, indices: Indices, out: Array) -> None:
@@ -181,13 +184,13 @@ class DenseColumns(Columns):
         self._rows = self._room[:size]
 
     def apply(self, x: Array) -> Array:
-        return x @ self._rows
+        return cast(Array, np.dot(x, self._rows))
 
     def adjoint(self, y: Array) -> Array:
-        return self._rows @ y
+        return cast(Array, np.dot(self._rows, y))
 
     def gram(self, start: int) -> Array:
-        return self._rows[start:] @ self._rows.T
+        return cast(Array, np.dot(self._rows[start:], self._rows.T))
 
     def gram_product(self, slots: Indices) -> Callable[[Array], Array]:
         spread = np.zeros(len(self._rows))

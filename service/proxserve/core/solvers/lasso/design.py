@@ -1,12 +1,14 @@
 """The design matrix Z: X weighted, centred and normalised, as a linear map that is never formed."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from proxserve.core.arrays import Array, Indices, Mask
+from proxserve.core.numerics.kernels import BOOL, F8, kernel, reads, writes
 from proxserve.core.numerics.linear import LinearMap
 from proxserve.core.tolerances import EPSILON
 
@@ -14,29 +16,44 @@ from proxserve.core.tolerances import EPSILON
 _SAFE_VARIANCE, _SAFE_EXPONENT = 1e-240, 200
 
 
-@dataclass(frozen=True)
-class Statistics:
+@kernel(BOOL(reads(F8), reads(F8), BOOL, writes(F8, 2)))
+def _describe(mean: Array, variance: Array, centred: bool, out: Array) -> bool:
+    in_range = True
+    for j in range(len(mean)):
+        in_range &= _SAFE_VARIANCE < variance[j] < 1 / _SAFE_VARIANCE
+        deviation = math.sqrt(variance[j])
+        # A column that varies only in its last bit is constant.
+        deviation = deviation if deviation > EPSILON * abs(mean[j]) else 0.0
+        norm = deviation if centred else math.hypot(deviation, mean[j])
+        out[0, j], out[1, j], out[2, j] = (
+            deviation,
+            norm if norm else 1.0,
+            1 / norm if norm else 0.0,
+        )
+    return in_range
+
+
+class Statistics(NamedTuple):
     """Weighted figures for each column of X, in the caller's units."""
 
     mean: Array
     deviation: Array
     norm: Array
     """What the column is divided by. It is 1 for a column that vanishes."""
-    vanishes: Mask
-    """The columns that are zero in Z."""
+    scale: Array
+    """What takes the column to Z from the units that it was measured in: 0 if it vanishes."""
+    in_range: bool
+    """False if some column is `out_of_range`."""
 
     @classmethod
     def of(cls, mean: Array, variance: Array, centred: bool) -> "Statistics":
-        deviation = np.sqrt(np.maximum(variance, 0.0))
-        # A column that varies only in its last bit is constant.
-        deviation[deviation <= EPSILON * np.abs(mean)] = 0.0
-        norm = deviation if centred else np.hypot(deviation, mean)
-        vanishes = norm == 0
-        return cls(mean, deviation, norm + vanishes, vanishes)
+        out = np.empty((3, len(mean)))
+        in_range = _describe(mean, variance, centred, out)
+        return cls(mean, out[0], out[1], out[2], in_range)
 
     def times(self, factor: Array) -> "Statistics":
-        norm = np.where(self.vanishes, 1.0, self.norm * factor)
-        return Statistics(self.mean * factor, self.deviation * factor, norm, self.vanishes)
+        norm = np.where(self.scale == 0, 1.0, self.norm * factor)
+        return self._replace(mean=self.mean * factor, deviation=self.deviation * factor, norm=norm)
 
 
 def out_of_range(variance: Array) -> Mask:

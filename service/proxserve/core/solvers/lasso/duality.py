@@ -59,7 +59,7 @@ def _penalty_gap(
 
 def noise_of(theta: Array) -> float:
     """Within this a correlation counts as exact. A sum of n terms errs by about sqrt(n) units."""
-    return (FORMULA_ROUNDING + EPSILON * math.sqrt(len(theta))) * math.sqrt(theta @ theta)
+    return (FORMULA_ROUNDING + EPSILON * math.sqrt(len(theta))) * math.sqrt(theta.dot(theta))
 
 
 def penalty_gaps(
@@ -77,6 +77,8 @@ def gap_at(
     rest = penalty_gaps(penalty, point, correlations, noise_of(theta))
 
     def gap(factor: float) -> float:
+        if theta is residual:
+            return (1 - factor) ** 2 * float(theta.dot(theta)) / 2 + rest[factor]
         difference = residual - factor * theta
         return float(difference @ difference) / 2 + rest[factor]
 

@@ -63,7 +63,9 @@ class Problem:
     def shares(self) -> Array:
         """The sample weights, summing to 1."""
         if self.sample_weight is None:
-            return np.full(len(self.y), 1 / len(self.y))
+            even = np.empty(len(self.y))
+            even.fill(1 / len(self.y))
+            return even
         relative: Array = self.sample_weight / self.sample_weight.max()
         return relative / float(relative.sum())
 
@@ -107,8 +109,9 @@ def centred(y: Array, shares: Array, fit_intercept: bool) -> tuple[float, Array]
         return 0.0, y
     shift = y[shares.argmax()]
     rest = y - shift
-    mean = shares @ rest
-    return float(shift + mean), rest - mean
+    mean = shares.dot(rest)
+    rest -= mean
+    return float(shift + mean), rest
 
 
 class Lasso:
@@ -152,9 +155,11 @@ class Lasso:
         table = units.table(alpha)
         if warm_start is not None:
             solver.try_point(table, units.to_solver(warm_start))
-        gap, report = solver.solve(table, self._limits, self._tell)
+        gap, report = solver.solve(
+            table, self._limits, self._tell if current_run().on_progress else None
+        )
         coef, penalty = units.to_caller(solver.point, alpha, table)
-        intercept = 0.0 if self._means is None else self._y_mean - float(self._means @ coef)
+        intercept = 0.0 if self._means is None else self._y_mean - float(self._means.dot(coef))
         if math.isnan(penalty) or not math.isfinite(intercept):
             raise Overflow("the coefficients do not fit in float64; rescale the problem")
         misfit = blas.dnrm2(solver.residual) * units.of_y

@@ -6,6 +6,7 @@ Measure every column's violation, bring the worst into the working set, and mini
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
@@ -33,8 +34,7 @@ _LEAST_GAIN = 1e-11  # a smaller share of the objective may be rounding, where c
 PATIENCE = 4  # enough to try each of the retries in `_step`
 
 
-@dataclass(frozen=True)
-class Limits:
+class Limits(NamedTuple):
     tol: float
     max_iterations: int
 
@@ -61,7 +61,7 @@ class Solver:
 
     def __init__(self, design: Design, y: Array, start: Array) -> None:
         self._design, self._y = design, y
-        self._least_objective = LEAST_OBJECTIVE * float(y @ y) / 2
+        self._least_objective = LEAST_OBJECTIVE * float(y.dot(y)) / 2
         self._working = WorkingSet(design)
         self._all_iterations = 0
         self._overdue = False
@@ -76,7 +76,7 @@ class Solver:
     def _move(self, values: Array, residual: Array) -> None:
         self.point[self._working.members] = values
         self.residual = residual
-        self._misfit = float(residual @ residual) / 2
+        self._misfit = float(residual.dot(residual)) / 2
         self._correlations = self._design.adjoint(residual)
         self._l1_norm = blas.dasum(values) if len(values) else 0.0
         self.floor = DOT_ROUNDING * (1 + self._l1_norm)
@@ -124,7 +124,7 @@ class Solver:
             correlations = self._correlations[working.members]
             working.minimise(local, values, residual, correlations, floor, max(target, floor))
         residual = self._residual(values)
-        reached = float(residual @ residual) / 2 + penalty_value(local, values)
+        reached = float(residual.dot(residual)) / 2 + penalty_value(local, values)
         rounding = 4 * self.floor * (math.sqrt(objective) + objective + self.floor)
         if not reached <= objective + rounding:
             return objective

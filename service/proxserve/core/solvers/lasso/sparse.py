@@ -162,7 +162,7 @@ class SparseDesign(_Centred, Design):
             _moments(*shifted, weights, mean, variance)
             x = shifted if centred else x
         statistics = Statistics.of(shift + mean, variance, centred)
-        scale = ~statistics.vanishes / statistics.norm
+        scale = statistics.scale
 
         self.statistics = statistics.times(factors)
         self.first_batch = 192 + len(mean) // 16  # sparse columns are cheap beside a pass over all

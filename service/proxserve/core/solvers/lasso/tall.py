@@ -76,7 +76,7 @@ class TallColumns(Columns):
         return self._design.adjoint(y)[self._indices]
 
     def gram(self, start: int) -> Array:
-        return self._gram[self._indices[start:]][:, self._indices]
+        return self._gram.take(self._indices[start:], axis=0).take(self._indices, axis=1)
 
     def gram_product(self, slots: Indices) -> Callable[[Array], Array]:
         block = self._gram[self._indices[slots]][:, self._indices[slots]]

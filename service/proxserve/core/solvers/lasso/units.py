@@ -6,11 +6,11 @@ It is compiled because on a small problem dozens of numpy calls would cost as mu
 import math
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Mask
+from proxserve.core.arrays import Array
 from proxserve.core.numerics.kernels import BOOL, F8, VOID, kernel, reads, writes
 from proxserve.core.solvers.lasso.design import Statistics
 from proxserve.core.solvers.lasso.penalty import L1, L2, LOWER, UPPER
@@ -32,22 +32,22 @@ def _nearest_zero(lower: float, upper: float) -> float:
     return min(max(0.0, lower), upper)
 
 
-@kernel(F8(writes(F8, 2), reads(BOOL), F8, BOOL, writes(F8, 2)))
-def _complete(terms: Array, vanishes: Mask, y_norm: float, may_grow: bool, bounds: Array) -> float:
+@kernel(F8(writes(F8, 2), reads(F8), F8, BOOL, writes(F8, 2)))
+def _complete(terms: Array, scale: Array, y_norm: float, may_grow: bool, bounds: Array) -> float:
     """Fill in the last two terms and the solver's bounds. Gives the unit of y."""
     unit = y_norm
-    for j in range(len(vanishes)):
+    for j in range(len(scale)):
         terms[_RATIO, j] = min(terms[_SCALE, j] / terms[_NORM, j], _LARGEST)
-        if may_grow and not vanishes[j]:
+        if may_grow and scale[j] != 0:
             unit = max(
                 unit, abs(_nearest_zero(terms[_LOWER, j], terms[_UPPER, j])) * terms[_NORM, j]
             )
     unit = unit if unit > 0 else 1.0
-    for j in range(len(vanishes)):
+    for j in range(len(scale)):
         lower = upper = 0.0
         if terms[_WEIGHT, j] == math.inf:
             terms[_WEIGHT, j] = 0.0
-        elif not vanishes[j]:
+        elif scale[j] != 0:
             lower = terms[_LOWER, j] * terms[_NORM, j] / unit
             upper = terms[_UPPER, j] * terms[_NORM, j] / unit
         bounds[LOWER, j], bounds[UPPER, j] = lower, upper
@@ -112,8 +112,7 @@ def _quotient(above: Sequence[Array | float], below: Sequence[Array | float]) ->
     return np.ldexp(fraction, exponent)
 
 
-@dataclass(frozen=True)
-class Penalty:
+class Penalty(NamedTuple):
     """The caller's penalty at alpha = 1. An array has an entry for each column, or one for all."""
 
     l1_ratio: float
@@ -134,7 +133,7 @@ class Units:
         self.bounds = np.zeros((4, len(deviation)))
         """The solver's table for alpha = 0."""
         scales = y_norm is not None
-        self.of_y = _complete(terms, statistics.vanishes, y_norm or 0.0, scales, self.bounds)
+        self.of_y = _complete(terms, statistics.scale, y_norm or 0.0, scales, self.bounds)
         if not math.isfinite(self.of_y):
             raise Overflow("the residuals do not fit in float64; rescale the problem")
         self.start: Array = terms[_START]

@@ -2,9 +2,11 @@
 
 import math
 
+import numba
 import numpy as np
 
 from proxserve.core.arrays import Array, Indices, Mask
+from proxserve.core.numerics.kernels import BOOL, F8, I8, kernel, reads, writes
 from proxserve.core.run import current_run
 from proxserve.core.solvers.lasso.active_set import LARGEST_GRAM, ActiveSet
 from proxserve.core.solvers.lasso.active_set_qr import minimise_by_qr
@@ -24,6 +26,61 @@ _MOST_PASSES = 1000  # then the working set is revised, and progress is told
 BRIEF_SECONDS = 0.1  # well within the time that a worker has after its deadline
 # Columns that fall short of violating by this share of the worst violation are likely to be next.
 NEAR = 0.5
+_MOST_BISECTIONS = 53  # what still differs then is a tie, to the rounding of the worst violation
+_COUNTS = numba.types.UniTuple(I8, 3)
+
+
+@kernel(_COUNTS(reads(F8), reads(I8), F8, F8, I8, writes(F8), writes(BOOL)))
+def _survey(
+    point: Array,
+    members: Indices,
+    worst: float,
+    floor: float,
+    first_batch: int,
+    violations: Array,
+    kept: Mask,
+) -> tuple[int, int, int]:
+    """Mark the members worth keeping, and strike all from `violations`.
+
+    Gives how many are idle, how many columns may enter, and how many violate.
+    """
+    in_use = idle = outside = 0
+    for slot in range(len(members)):
+        j = np.uint64(members[slot])
+        kept[slot] = point[j] != 0 or violations[j] > -NEAR * worst
+        in_use += point[j] != 0
+        idle += not kept[slot]
+        violations[j] = -math.inf
+    for column in range(len(violations)):
+        outside += violations[column] > floor
+    return idle, max(first_batch, in_use), outside
+
+
+@kernel(I8(reads(F8), F8, F8, writes(I8)))
+def _largest(scores: Array, low: float, high: float, out: Indices) -> int:
+    """List in order the largest scores above `low`, as many as fit. None is above `high`.
+
+    It bisects for their threshold, since counting is far quicker than comparisons that branch.
+    """
+    middle, above_high = low, 0
+    for _ in range(_MOST_BISECTIONS):
+        count = 0
+        for j in range(len(scores)):
+            count += scores[j] > middle
+        if count > len(out):
+            low = middle
+        else:
+            high, above_high = middle, count
+        if count == len(out) or high <= low:
+            break
+        middle = (low + high) / 2
+    filled, ties = 0, len(out) - above_high
+    for j in range(len(scores)):
+        if scores[j] > (low if ties else high) and filled < len(out):
+            ties -= scores[j] <= high
+            out[filled] = j
+            filled += 1
+    return filled
 
 
 class WorkingSet:
@@ -49,7 +106,7 @@ class WorkingSet:
     def start(self, penalty: Array) -> None:
         """Get ready for a new penalty on every column."""
         self._spent_on_sweeps, self._dual_serves, self.left_out = 0.0, True, False
-        if self._exact.size and not np.array_equal(penalty[L2], self._l2):
+        if self._exact.size and np.count_nonzero(penalty[L2] != self._l2):
             self._exact.forget_factor()
         self._l2 = penalty[L2]
 
@@ -74,24 +131,18 @@ class WorkingSet:
 
         It overwrites `violations`.
         """
-        in_use = point[self.members] != 0
-        batch = max(self._first_batch, int(np.count_nonzero(in_use)))
-        kept = in_use | (violations[self.members] > -NEAR * worst)
-        violations[self.members] = -np.inf
-        if len(kept) - np.count_nonzero(kept) > batch:
+        size, first = len(self.members), self._first_batch
+        kept, entering = np.empty(size, np.bool_), np.empty(max(size, first), np.int64)
+        idle, batch, outside = _survey(point, self.members, worst, floor, first, violations, kept)
+        if idle > batch:
             self._retain(kept)
-        entering = (violations > floor).nonzero()[0]
-        outside = len(entering)
-        self.left_out = outside > batch
+        self.left_out, least = outside > batch, floor
         # With room to spare, those likely to be next may save an iteration. With no violator,
         # the gap may still need them, to project the residual off.
         if 0 < outside < batch or worst <= floor:
-            batch = min(batch, 2 * outside + self._first_batch // 4)
-            entering = (violations >= -NEAR * abs(worst)).nonzero()[0]
-        if len(entering) > batch:
-            entering = entering[violations[entering].argpartition(-batch)[-batch:]]
-            entering.sort()
-        self.admit(entering)
+            batch = min(batch, 2 * outside + first // 4)
+            least = math.nextafter(-NEAR * abs(worst), -math.inf)
+        self.admit(entering[: _largest(violations, least, worst, entering[:batch])])
         return outside > 0
 
     def _exact_cost(self, height: int, wide: bool) -> float:
