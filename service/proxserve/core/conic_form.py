@@ -208,6 +208,27 @@ class ConicForm:
         self._costs, self._products = outer
         return True
 
+    def cone_over(self, other: "ConicForm", w: Affine, scale: Affine) -> bool:
+        """Each row of w over its scale, a column, meets the constraints of another form.
+
+        At a scale of 0 it is a direction that they allow without end. False if there is no room.
+        """
+        self.dense_entries += len(w) * other.dense_entries
+        if self.dense_entries > self._most_dense_entries:
+            return False
+
+        def copies(pieces: list[Affine]) -> Affine:
+            each = concatenate(pieces)
+            terms = w[:, each.columns] * each.values
+            labels = np.arange(len(w))[:, np.newaxis] * each.size + each.rows
+            return terms.totals(labels, (len(w), each.size)) + scale * each.constant
+
+        self._zero.append(copies(other._zero))
+        self._nonnegative += [scale, copies(other._nonnegative)]
+        cones, sizes = other._curved_cones * len(w), other._curved_sizes * len(w)
+        self._add_cones(copies(other._curved), cones, sizes)
+        return True
+
     @cached_property
     def quadratic(self) -> Triplets:
         """P, with both of its triangles."""

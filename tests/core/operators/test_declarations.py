@@ -25,7 +25,7 @@ ATOMS = """
     linf_ball log_sum_exp logistic lp_ball max neg_log neg_log_det nonnegative nonpositive nuclear
     nuclear_ball pinball point poisson positive_part power power_cone psd_cone quadratic radial
     rotated_cone second_order_cone slope spectral_ball spectral_norm squared_distance squared_hinge
-    sum_largest along
+    sum_largest along perspective relative_entropy
 """
 
 

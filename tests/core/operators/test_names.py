@@ -15,7 +15,7 @@ rotated_cone psd_cone exp_cone power_cone nuclear_ball spectral_ball correlation
 rank_ball sparse_simplex l1_sphere l2_sphere stiefel binary separable_sum precompose tight_frame
 of_sum dilate add_linear add_quadratic conjugate dual_cone envelope distance squared_distance radial
 singular_values eigenvalues epigraph minimum scalar sum
-along tv group_l0_ball
+along tv perspective relative_entropy group_l0_ball
 """
 
 
