@@ -1,4 +1,4 @@
-"""The lasso against scikit-learn, celer, skglm and adelie, each solved to the same gap.
+"""The lasso against scikit-learn and its LARS, celer, skglm and adelie, all at the same gap.
 
 adelie needs an older numpy, so it runs only if ADELIE_PYTHON names an interpreter that has it.
 """
@@ -43,16 +43,17 @@ alphas down to 0.01. Every solver runs on one thread, warm, and is timed to a re
 of 1e-8 that the benchmark computes from its coefficients. Times are medians, in milliseconds.
 
 The peers run in process, on column-major data, at the loosest tolerance found to reach that gap.
-scikit-learn runs coordinate descent, on the Gram matrix where X is tall. A peer is stopped once a
-solve takes twice as long as the best peer so far, within {least:g} to {most:g} s. Where all are
-stopped, the cap stands in for the best.
+scikit-learn runs coordinate descent, on the Gram matrix where X is tall; LARS is its `lars_path`,
+which takes no sparse X. A peer is stopped once a solve takes twice as long as the best peer so far,
+within {least:g} to {most:g} s. Where all are stopped, the cap stands in for the best. *Missed* is a
+peer that ends short of the gap at every tolerance.
 
 *New X* is proxserve in process, input checks included, with nothing kept between solves. *Stored X*
 is the server's `compute_ms`, which reuses column statistics, layout and a tall X's Gram matrix,
-but no answer.
-*Round trip* is that request from the caller's arrays to the reply's, in MessagePack, through the
-standard library's HTTP client; *by httpx* is the same through httpx. *Peak* is X plus the most that
-the solve had allocated, touched or not.
+but no answer. A *round trip* runs from the caller's arrays to the reply's, in MessagePack, through
+the standard library's HTTP client: with X in the body, or with a stored X. *By httpx* is the latter
+through httpx, as the Python client goes. *Peak* is X plus the most that the solve had allocated,
+touched or not.
 """
 
 
@@ -62,6 +63,7 @@ class _Ours:
 
     new: float
     stored: float
+    new_round_trip: float
     round_trip: float
     by_httpx: float
     x_bytes: int
@@ -102,21 +104,21 @@ def _measure(case: Case, service: Service) -> _Ours:
         with np.errstate(all="ignore"):
             return validate(route, inline).compute()
 
-    def over_http() -> Any:
-        caller.seconds(route, encode(by_reference, MSGPACK), PACKED)
+    def over_http(fields: Mapping[str, Any]) -> Any:
+        caller.seconds(route, encode(fields, MSGPACK), PACKED)
         return decode(bytes(caller.last_reply), MSGPACK, Limits())
 
     new, own_replies = repeated(in_process)
     with contextlib.closing(Caller(service.url)) as caller:
-        round_trip, replies = repeated(over_http)
+        round_trip, replies = repeated(lambda: over_http(by_reference))
+        new_round_trip, new_replies = repeated(lambda: over_http(inline))
     by_httpx, _ = repeated(lambda: service.post(route, by_reference))
-    for reply in (own_replies[-1], replies[-1]):
+    for reply in (own_replies[-1], replies[-1], new_replies[-1]):
         if not (gap := worst_gap(x, y, case.alphas, np.atleast_2d(reply[answer]))) <= GAP:
             raise RuntimeError(f"{case.name}: proxserve reached a gap of only {gap:.1e}")
     stored = statistics.median(reply["timings"]["compute_ms"] for reply in replies) / 1e3
-    return _Ours(
-        new, stored, round_trip, by_httpx, size_of(x), size_of(x) + peak_bytes_of(in_process)
-    )
+    peak = size_of(x) + peak_bytes_of(in_process)
+    return _Ours(new, stored, new_round_trip, round_trip, by_httpx, size_of(x), peak)
 
 
 def _time_peers(chosen: Sequence[Case]) -> tuple[dict[str, list[str | float]], list[float]]:
@@ -138,10 +140,13 @@ def _time_peers(chosen: Sequence[Case]) -> tuple[dict[str, list[str | float]], l
         )
         found = json.loads(output.splitlines()[-1])
         columns[f"{name} {found['version']}"] = [
-            1e3 * seconds if seconds else f"> {1e3 * cap:,.0f}"
+            1e3 * seconds if isinstance(seconds, float) else seconds or f"> {1e3 * cap:,.0f}"
             for seconds, cap in zip(found["seconds"], caps, strict=True)
         ]
-        best = [min(old, new or old) for old, new in zip(best, found["seconds"], strict=True)]
+        best = [
+            min(old, new) if isinstance(new, float) else old
+            for old, new in zip(best, found["seconds"], strict=True)
+        ]
     return columns, best
 
 
@@ -149,13 +154,18 @@ def _speedups(
     chosen: Sequence[Case], ours: Sequence[_Ours], best: Sequence[float]
 ) -> dict[str, dict[str, float]]:
     races = list(zip(chosen, ours, best, strict=True))
+    real = [race for race in races if race[0].data_set in REAL and len(race[0].alphas) == 1]
     return {
         "Compute on a stored X": {case.name: peer / own.stored for case, own, peer in races},
         "Compute on a new X": {case.name: peer / own.new for case, own, peer in races},
-        "Round trip on the real sets": {
-            case.name: peer / own.round_trip
-            for case, own, peer in races
-            if case.data_set in REAL and len(case.alphas) == 1
+        "Round trip on the real sets, stored X": {
+            case.name: peer / own.round_trip for case, own, peer in real
+        },
+        "Round trip on the real sets, stored X, by httpx": {
+            case.name: peer / own.by_httpx for case, own, peer in real
+        },
+        "Round trip on the real sets, new X": {
+            case.name: peer / own.new_round_trip for case, own, peer in real
         },
     }
 
@@ -184,7 +194,10 @@ def run(options: Options) -> Section:
     rows = [
         [
             case.name,
-            *(1e3 * t for t in (own.new, own.stored, own.round_trip, own.by_httpx)),
+            *(
+                1e3 * t
+                for t in (own.new, own.stored, own.new_round_trip, own.round_trip, own.by_httpx)
+            ),
             *theirs,
         ]
         for case, own, *theirs in zip(chosen, ours, *peers.values(), strict=True)
@@ -194,12 +207,13 @@ def run(options: Options) -> Section:
         for case, own in zip(chosen, ours, strict=True)
     ]
     speedups = _speedups(chosen, ours, best)
+    trips = "round trip, new X", "round trip, stored X", "by httpx"
     return Section(
         "Lasso",
         _METHOD.format(least=_LEAST_CAP, most=_MOST_CAP),
         _figures(speedups, ours),
         [
-            Table(["problem", "new X", "stored X", "round trip", "by httpx", *peers], rows),
+            Table(["problem", "new X", "stored X", *trips, *peers], rows),
             Table(["problem", "X, MiB", "peak, MiB"], memory, shown=False),
         ],
         speedups,

@@ -22,6 +22,7 @@ from benchmarks.lasso_problems import GAP, correlated, load, worst_gap
 
 Solve = Callable[[Any, np.ndarray, list[float], float], np.ndarray]
 
+LARS, MISSED, UNFIT = "LARS of scikit-learn", "missed", "-"
 _MANY = 10**6
 _SECONDS_OF_REPEATS = 0.3
 
@@ -33,6 +34,30 @@ def _scikit_learn(x: Any, y: np.ndarray, alphas: list[float], tol: float) -> np.
         return lasso_path(x - x.mean(0), y - y.mean(), alphas=alphas, tol=tol, max_iter=_MANY)[1].T
     tall = not sparse.issparse(x) and x.shape[0] > x.shape[1]
     return Lasso(alphas[0], tol=tol, max_iter=_MANY, precompute=tall).fit(x, y).coef_[None]
+
+
+def _lars(x: Any, y: np.ndarray, alphas: list[float], tol: float) -> np.ndarray:
+    """It is exact, and so has no tolerance. Its path is linear between the knots that it gives."""
+    from sklearn.linear_model import lars_path
+
+    is_path = len(alphas) > 1
+    knots, _, coefs = lars_path(
+        x - x.mean(0),
+        y - y.mean(),
+        Gram="auto",
+        max_iter=10 * min(x.shape),
+        alpha_min=alphas[-1],
+        method="lasso",
+        copy_X=False,
+        copy_Gram=False,
+        return_path=is_path,
+    )
+    if not is_path:
+        return coefs[None]
+    path = np.zeros((len(alphas), len(coefs)))
+    for column in np.flatnonzero(coefs.any(axis=1)):
+        path[:, column] = np.interp(alphas, knots[::-1], coefs[column, ::-1])
+    return path
 
 
 def _celer(x: Any, y: np.ndarray, alphas: list[float], tol: float) -> np.ndarray:
@@ -76,6 +101,7 @@ PEERS: dict[str, Solve] = {
     "celer": _celer,
     "adelie": _adelie,
     "scikit-learn": _scikit_learn,
+    LARS: _lars,
 }
 
 
@@ -103,11 +129,14 @@ def _attempts(solve: Solve, x: Any, y: np.ndarray, alphas: list[float], out: Con
             out.send(statistics.median_low([seconds, *(timed(tol)[0] for _ in range(repeats))]))
             return
         tol *= min(max(GAP / gap / 2, 1e-3), 0.3)
+    out.send(MISSED)
 
 
-def _seconds(solve: Solve, file: str, alphas: list[float], cap: float) -> float | None:
+def _seconds(solve: Solve, file: str, alphas: list[float], cap: float) -> float | str | None:
     """None if no solve reaches the gap within the cap. A fork is warm, and can be killed."""
     x, y = load(Path(file))
+    if solve is _lars and sparse.issparse(x):
+        return UNFIT
     context = multiprocessing.get_context("fork")
     inbox, outbox = context.Pipe(duplex=False)
     child = context.Process(target=_attempts, args=(solve, _by_columns(x), y, alphas, outbox))
@@ -129,9 +158,11 @@ def main(name: str) -> None:
     solve = PEERS[name]
     x, y = correlated(30, 40, 5)
     for matrix, alphas in ((x, [0.01]), (x, [0.1, 0.01]), (sparse.csr_array(x), [0.01])):
-        solve(_by_columns(matrix), y, alphas, GAP)
+        if name != LARS or not sparse.issparse(matrix):
+            solve(_by_columns(matrix), y, alphas, GAP)
     seconds = [_seconds(solve, *job) for job in json.load(sys.stdin)]
-    print(json.dumps({"version": importlib.metadata.version(name), "seconds": seconds}))
+    version = importlib.metadata.version(name.split()[-1])
+    print(json.dumps({"version": version, "seconds": seconds}))
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ PROBES = 40
 ONE_WORKER = ("--workers", "1", "--blas-threads", "1")
 # Its columns are orthogonal, so the coefficients are 2 and 1, less twice alpha.
 SHORT = {"X": [[1, 0], [-1, 0], [0, 1], [0, -1]], "y": [2, -2, 1, -1], "alpha": 0.1}
+SHORT |= {"groups": [0, 1]}  # without them the event loop would answer, and no worker
 
 METHOD = f"""\
 One worker with one BLAS thread takes `nuclear` requests on a stored {SIDE} x {SIDE} matrix. Its
@@ -36,9 +37,9 @@ When the load ends, one caller asks until it is answered, and then measures the 
 Useful time is the share of the worker's time that gave those replies, by their `Server-Timing`.
 Unlike goodput, it does not move when the machine's speed drifts.
 
-Short work is a 4 x 2 lasso, sent {PROBES} times to a server with default settings while each worker
-has a cross-validated lasso path that outlasts the run. In the second case another such path arrives
-just before each fourth lasso."""
+Short work is a 4 x 2 group lasso, sent {PROBES} times to a server with default settings while each
+worker has a cross-validated lasso path that outlasts the run. In the second case another such path
+arrives just before each fourth lasso."""
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numpy as np
 
@@ -33,12 +34,29 @@ from proxserve.wire.media import JSON, MSGPACK
 ROUTE = "/prox/l1"
 HEADERS = {JSON: {"Content-Type": JSON}, MSGPACK: PACKED}
 MEGABYTE = 1e6
+# A route, a request, and a field of the reply with its value. The first is the others' measure.
+SMALL: dict[str, tuple[str, dict[str, Any], tuple[str, list[float]]]] = {
+    "`l1` on 3 entries": (ROUTE, {"v": [3, -1, 0.5]}, ("x", [2, 0, 0])),
+    "a 4 x 2 lasso": (
+        "/solve/lasso",
+        {"X": [[1, 1], [1, -1], [-1, 1], [-1, -1]], "y": [5, 3, 1, -1], "alpha": 0.5},
+        ("coef", [1.5, 0.5]),
+    ),
+    "a polyhedron in three dimensions": (
+        "/project/polyhedron",
+        {"v": [2, 1, -1], "A": [[1, 1, 1]], "b": [1], "C": [[1, -1, 0]], "d": [0.5], "lower": 0},
+        ("x", [0.75, 0.25, 0]),
+    ),
+}
 
 METHOD = """\
 The peer is a stock FastAPI handler that soft-thresholds: pydantic lists and a sync route, on the
 same uvicorn with its access log off. proxserve runs with its defaults, metrics and logs on, and
 also returns the value and the envelope. A round trip runs from the request's bytes to the reply's
 on loopback, and is the median of 9. Requests a second are the median of 5 alternating runs of 2 s.
+Small solves are the median of 500 round trips in JSON, in runs of 50 that alternate with `l1`'s.
+The flood is 64 callers for 4 s, each sending a lasso that the event loop could solve, and each
+probe then has a new connection.
 Memory is the growth of the peak resident size of the server plus that of its workers, in a new
 server. A start is timed from the launch to the first 200 from `/readyz`. Swagger UI is timed in
 headless Chromium with an empty cache, as the median of 5 visits."""
@@ -101,6 +119,42 @@ def small_requests(found: Findings) -> None:
         rates = [[requests_per_second(url, ROUTE, body, 16, 2) for url in urls] for _ in range(5)]
     ours, stock = np.median(rates, axis=0)
     found.compare("100 entries on 16 connections", 1e3 / ours, 1e3 / stock)
+
+
+def small_solves(found: Findings) -> None:
+    bodies = {name: encode(request, JSON) for name, (_, request, _) in SMALL.items()}
+    times: dict[str, list[float]] = {name: [] for name in SMALL}
+    with running_service() as service, contextlib.closing(Caller(service.url)) as caller:
+        for _ in range(10):
+            for name, (route, _, (key, expected)) in SMALL.items():
+                times[name] += [
+                    caller.seconds(route, bodies[name], HEADERS[JSON]) for _ in range(50)
+                ]
+                reply = decode(bytes(caller.last_reply), JSON, Limits())
+                np.testing.assert_allclose(reply[key], expected, atol=1e-9)
+    (_, closed_form), *solves = medians = [(name, median(times[name])) for name in SMALL]
+    for name, seconds in medians:
+        found.note(f"Round trip of {name}, ms", 1e3 * seconds)
+    for name, seconds in solves:
+        found.figures.append(
+            Figure(f"Round trip of {name}, over that of `l1`", seconds / closed_form)
+        )
+
+
+def probes_in_a_flood(found: Findings) -> None:
+    x = point(60 * 120).reshape(60, 120)
+    body = encode({"X": x.round(3), "y": x[:, :20].sum(axis=1), "alpha": 0.01}, JSON)
+    times = []
+    with running_service() as service, ProcessPoolExecutor(1) as callers:
+        flood = callers.submit(requests_per_second, service.url, "/solve/lasso", body, 64, 4)
+        while not flood.done():
+            time.sleep(0.01)
+            with contextlib.closing(Caller(service.url)) as caller:
+                times.append(1e3 * caller.seconds("/healthz", None, {}))
+        found.note("A 60 x 120 lasso on 64 connections, ms a request", 1e3 / flood.result())
+    name = "`/healthz` in a flood of small solves"
+    found.figures.append(Figure(f"{name}, p95", float(np.percentile(times, 95)), unit="ms"))
+    found.figures.append(Figure(f"{name}, slowest", max(times), unit="ms"))
 
 
 def probes_under_load(found: Findings) -> None:
@@ -200,6 +254,8 @@ def swagger_ui(found: Findings) -> None:
 PARTS: list[Callable[[Findings], None]] = [
     large_requests,
     small_requests,
+    small_solves,
+    probes_in_a_flood,
     probes_under_load,
     repeated_quadratic,
     growth,

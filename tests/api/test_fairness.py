@@ -48,8 +48,9 @@ def long_work(service, waiting=0):
 def test_short_work_passes_long_work_that_runs_or_waits(service):
     restarts = service.metric("proxserve_worker_restarts_total")
     with long_work(service, waiting=2):
-        reply = service.http.post("/solve/lasso", json=LASSO | {"time_limit": 5}).json()
-        np.testing.assert_allclose(reply["coef"], [1.8, 0.8])
+        for more in ({}, {"groups": [0, 1]}):  # on the event loop, and in a quick worker
+            reply = service.http.post("/solve/lasso", json=LASSO | more | {"time_limit": 5}).json()
+            np.testing.assert_allclose(reply["coef"], [1.8, 0.8])
         assert service.post("/prox/l1", {"v": service.store(np.full(9, 3.0))})["value"] == 18
         streamed = service.http.post(
             "/solve/lasso/path",
