@@ -32,7 +32,7 @@ def task_for(path, reply_type=JSON, now=None):
 
 def new_loop(**settings):
     """It remembers no solve, and so tries each."""
-    admission = Admission(None)
+    admission = Admission()
     admission.record = lambda *_, answered: None
     return Inline(Settings(**settings), admission)
 
@@ -195,25 +195,24 @@ def test_the_copies_are_bounded(stored, monkeypatch):
         held.get(folder.put(np.zeros(2000)))
 
 
-def test_solves_that_crowd_one_turn_are_left_to_workers_for_a_while():
-    turns = []
-    admission = Admission(turns.append)
-
-    def solve(now):
-        if admitted := admission.admits(task := task_for(FIT, now=now), b"{}"):
-            admission.record(task, b"{}", 0.005, answered=True)
-        return admitted
-
-    for now in (1, 1.01, 1.02):  # one caller
-        assert solve(now)
-        turns.pop()()
-    assert [solve(10), solve(10)] == [True, False]
-    turns.pop()()
-    assert [solve(10.05), solve(10.2)] == [False, True]
+@pytest.mark.parametrize(
+    ("callers", "seconds", "least", "most"),
+    [(1, 0.005, 1, 1), (2, 0.005, 0.15, 0.25), (1000, 0.005, 0.15, 0.25), (1000, 0.0004, 1, 1)],
+)
+def test_solves_get_a_share_of_the_loop_unless_brief_or_alone(callers, seconds, least, most):
+    admission, now, solving = Admission(), 1.0, 0.0
+    for count in range(1000):
+        admission.hear(count % callers)
+        if admission.admits(task := task_for(FIT, now=now), b"{}"):
+            admission.record(task, b"{}", seconds, answered=True)
+            now, solving = now + seconds, solving + seconds
+        else:
+            now += 0.0005
+    assert least - 1e-9 <= solving / (now - 1) <= most + 1e-9
 
 
 def test_a_kind_that_overruns_is_tried_ever_more_rarely_until_it_fits():
-    admission, task, tried = Admission(lambda _: None), task_for(FIT), []
+    admission, task, tried = Admission(), task_for(FIT), []
     for count in range(200):
         if admission.admits(task, b"one size of body"):
             tried.append(count)

@@ -1,7 +1,6 @@
 """The endpoint of every route that computes: it runs a task inline if it can, or in a worker."""
 
 import time
-from asyncio import get_running_loop
 
 from starlette.types import Receive, Scope, Send
 
@@ -29,7 +28,8 @@ class Dispatcher:
         self.settings = settings
         self.pool = pool
         self.backlog = backlog
-        self.inline = Inline(settings, Admission(lambda call: get_running_loop().call_soon(call)))
+        self.admission = Admission()
+        self.inline = Inline(settings, self.admission)
 
 
 class Endpoint:
@@ -59,6 +59,7 @@ class Endpoint:
                     self._dispatcher.pool.require_room()
                 body = await share.read_body(receive, declared_size, exchange.connection)
                 task.received = time.monotonic()
+                self._dispatcher.admission.hear(scope["client"])
                 if self._may_be_light and share.size <= INLINE_BYTES and not task.gzipped:
                     outcome = self._dispatcher.inline.attempt(task, b"".join(body))
                     if outcome is not None:

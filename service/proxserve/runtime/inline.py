@@ -7,7 +7,7 @@ Work that passes either is dropped, and starts again in a worker, so the answer 
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 
@@ -34,28 +34,35 @@ INLINE_ROUTES = (EvaluateRequest.path, LassoRequest.path)
 _ENTRIES, _OBJECTS = 2048, 12
 # The lasso announces its long steps, so it may have what its validation passes in a millisecond.
 _LASSO_ENTRIES, _LASSO_STORED_ENTRIES = INLINE_BYTES // 8, 2**19
-# A probe on a new connection waits for three turns of the loop. Each may hold both of these.
-_BUDGET_SECONDS, _SECONDS_IN_A_TURN = 0.006, 0.004
-_SECONDS_LEFT_TO_WORKERS = 0.1  # so that in a flood they do nine tenths of the work
+_BUDGET_SECONDS = 0.006  # a probe on a new connection waits for three turns of the loop
+# Among several callers, solves get this share of the loop's time, and may run so far ahead of it.
+_SHARE, _BURST_SECONDS = 0.2, 0.004
+_SECONDS_OF_A_HOP = 0.0005  # what a request would cost the loop in any case
 _RAREST_TRY = 64  # long solves then lose a tenth of a millisecond each
 _KINDS_KEPT = 256
 
 
 class Admission:
-    """Which solves the loop tries: none while they crowd it, and few of a kind that overruns."""
+    """Which solves the loop tries: few of a kind that overruns, and few while others call.
 
-    def __init__(self, at_next_turn: Callable[[Callable[[], None]], object]) -> None:
-        self._at_next_turn = at_next_turn
-        self._spent = 0.0
-        self._crowded_until = -math.inf
+    The latter is a leaky bucket. A lone caller is spared it, since they keep nobody waiting.
+    """
+
+    def __init__(self) -> None:
+        self._caller: Hashable = None
+        self._is_alone = False
+        self._empty_at = -math.inf
         self._handed_over: defaultdict[str, dict[Kind, int]] = defaultdict(dict)
         """For each route, how many of each kind in a row."""
 
+    def hear(self, caller: Hashable) -> None:
+        """Call it for each request, just before any try."""
+        self._is_alone, self._caller = caller == self._caller, caller
+
     def admits(self, task: Task, body: bytes) -> bool:
-        if self._spent > _SECONDS_IN_A_TURN:
-            self._crowded_until = task.received + _SECONDS_LEFT_TO_WORKERS
+        is_full = (self._empty_at - task.received) * _SHARE > _BURST_SECONDS
         # Only a worker can send lines of progress.
-        if task.received < self._crowded_until or task.reply_type == NDJSON:
+        if (is_full and not self._is_alone) or task.reply_type == NDJSON:
             return False
         if not (kinds := self._handed_over.get(task.path)):
             return True
@@ -66,18 +73,15 @@ class Admission:
         return False
 
     def record(self, task: Task, body: bytes, seconds: float, *, answered: bool) -> None:
-        if not self._spent:
-            self._at_next_turn(self._start_turn)
-        self._spent += seconds
+        if not self._is_alone:
+            extra = max(seconds - _SECONDS_OF_A_HOP * answered, 0.0)
+            self._empty_at = max(self._empty_at, task.received) + extra / _SHARE
         if (kinds := self._handed_over[task.path]) or not answered:
             count = kinds.pop(kind := kind_of(task, [body], len(body)), 0)
             if not answered:
                 kinds[kind] = count + 1
             if len(kinds) > _KINDS_KEPT:
                 del kinds[next(iter(kinds))]
-
-    def _start_turn(self) -> None:
-        self._spent = 0.0
 
 
 def _no_stored_arrays(_: str) -> None:
