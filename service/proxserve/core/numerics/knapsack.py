@@ -10,11 +10,15 @@ import numpy as np
 
 from proxserve.core.arrays import Array, Indices
 from proxserve.core.numerics.kernels import F8, I8, VOID, kernel, reads, writes
+from proxserve.core.numerics.sweeps.sweep import Sweep
 from proxserve.core.tolerances import FORMULA_ROUNDING
 
 _VECTOR = reads(F8)
 _NEWTON_TRIALS = 8  # enough for most data; its worst case is a trial for each entry
 _MOST_PASSES = 48  # each gains about 15 digits, and float64 spans some 630
+_STRIDE = 61  # a sample this sparse costs about one pass; a prime, to miss patterns in the entries
+_LONG = 500 * _STRIDE  # entries, from which the sample is a fair one
+_NEWTON_PASSES = 16  # about what the search by breakpoints costs
 
 
 @kernel(F8(_VECTOR, _VECTOR, _VECTOR, _VECTOR, F8, F8, F8, writes(I8)))
@@ -119,3 +123,53 @@ def shift_to_section(
     z, shifts = v.copy(), np.zeros(len(v))
     _shift(z, a, lower, upper, b, shifts, np.empty(len(a), np.int64))
     return z, shifts
+
+
+def _clipped(v: Array, a: Array, lower: Array, upper: Array, t: Array) -> tuple[Array, ...]:
+    """x, and the terms of a.x, of its slope and of its size."""
+    z = v - t * a
+    x = np.clip(z, lower, upper)
+    return x, a * x, np.where(x == z, a * a, 0.0), np.abs(a * x)
+
+
+_CLIPPED = Sweep(_clipped, 4)
+
+
+def _searched(v: Array, a: Array, b: float, lower: Array, upper: Array) -> tuple[Array, Array]:
+    a, lower, upper = (np.broadcast_to(p, v.shape[1:]).ravel() for p in (a, lower, upper))
+    z, shifts = shift_to_section(v, a, b, lower, upper)
+    return z.clip(lower, upper, out=z), shifts
+
+
+def _long(v: Array, a: Array, b: float, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """For one row: Newton's method in vector passes, from the answer for a sample of entries."""
+    sample = v[:, ::_STRIDE]
+    some_a, *some_box = (p if p.size == 1 else p[::_STRIDE] for p in (a, lower, upper))
+    t = _searched(sample, some_a, b * (sample.size / v.size), *some_box)[1]
+    left, right, last_rate = -math.inf, math.inf, math.nan
+    for _ in range(_NEWTON_PASSES):
+        x, totals, is_whole = _CLIPPED(v, a, lower, upper, t)
+        total, rate, size = totals.ravel()
+        excess, rounding = total - b, FORMULA_ROUNDING * (size + abs(b))
+        # An unchanged slope shows that the last step stayed on one linear piece, and was exact.
+        allowed = rounding * math.sqrt(v.size) if rate == last_rate else rounding
+        if is_whole and abs(excess) <= allowed < math.inf:
+            return x, t
+        left, right = (t.item(), right) if excess > 0 else (left, t.item())
+        t, last_rate = t + excess / rate, rate
+        if not left < t.item() < right:
+            t, last_rate = np.array([left / 2 + right / 2]), math.nan
+        if not (is_whole and left < t.item() < right):
+            break
+    return _searched(v, a, b, lower, upper)
+
+
+def onto_section(v: Array, a: Array, b: float, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The projection of each row of v, and its t. Each of the others may be a single number.
+
+    The entries of `a` are at most about 1, and the hyperplane meets the box.
+    """
+    if v.shape[1] < _LONG:
+        return _searched(v, a, b, lower, upper)
+    x, shifts = zip(*(_long(row, a, b, lower, upper) for row in v[:, np.newaxis]), strict=True)
+    return x[0] if len(v) == 1 else np.concatenate(x), np.concatenate(shifts)

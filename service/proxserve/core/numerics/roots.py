@@ -1,7 +1,7 @@
 """Roots of many increasing functions, by Newton's method safeguarded with bisection."""
 
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -116,7 +116,7 @@ def smooth_root(
     lower: Array,
     upper: Array,
     start: Array,
-    *parameters: Array,
+    *parameters: Any,
     degree: Array | float = 1.0,
 ) -> Array:
     """`increasing_root` for an entrywise formula, whose equation also gives the second derivative.

@@ -17,7 +17,7 @@ from proxserve.core.numerics.sweeps.tracing import Instruction
 
 # Entries at a time: 8 fill the widest register. A polynomial or an iteration is a long chain of
 # dependent steps, and keeps a processor busy only on several registers.
-_LANES = {"multiply_add": 16, "label": 32}
+_LANES, _LANES_OF_A_CHAIN = 8, 32
 _TRUTH = ir.IntType(1)
 
 
@@ -25,7 +25,7 @@ class Program(NamedTuple):
     instructions: Sequence[Instruction]
     parts: list[int]
     """Where in them the result is: one number, or a real and an imaginary part."""
-    term: int
+    terms: list[int]
     doubtful: int
     parameters: int
     screen: Sequence[Instruction]
@@ -42,10 +42,11 @@ class Loop:
 
     def __init__(self, function: Any, program: Program) -> None:
         self._program, self._builder = program, ir.IRBuilder(function.append_basic_block())
-        lanes = max(_LANES.get(operation, 8) for operation, _ in program.instructions)
-        self._to = Vectors(self._builder, lanes)
+        is_chain = any(step.operation in ("multiply_add", "label") for step in program.instructions)
+        self._to = Vectors(self._builder, _LANES_OF_A_CHAIN if is_chain else _LANES)
         arrays = zip(function.args[::2], function.args[1::2], strict=True)
-        (self._x, numbers), (self._totals, self._points), (self._v, _), *self._parameters = arrays
+        (self._x, numbers), (self._totals, totals), (self._v, _), *self._parameters = arrays
+        self._points = self._builder.udiv(totals, INTEGER(len(program.terms)))
         self._width = INTEGER(len(program.parts))
         self._size = self._builder.udiv(numbers, self._builder.mul(self._points, self._width))
 
@@ -67,16 +68,19 @@ class Loop:
         doubted = cgutils.alloca_once_value(b, to.no_lanes())
         with self._range(zero, self._points, INTEGER(1)) as point:
             first = b.mul(point, size)
-            totals = cgutils.alloca_once_value(b, to.constant(0.0))
+            totals = [cgutils.alloca_once_value(b, to.constant(0.0)) for _ in self._program.terms]
             with self._range(zero, size, run) as start:
                 parameters, barred = self._read(numbers, screened, first, start)
                 with self._range(start, b.add(start, run), lanes) as i:
                     place, left = b.add(first, i), b.sub(size, i)
                     terms, doubtful = self._entries(place, left, parameters, barred)
-                    b.store(b.fadd(b.load(totals), terms), totals)
+                    for total, term in zip(totals, terms, strict=True):
+                        b.store(b.fadd(b.load(total), term), total)
                     b.store(b.or_(b.load(doubted), doubtful), doubted)
-            reduction = "vector.reduce.fadd", DOUBLE, DOUBLE(0.0), b.load(totals)
-            b.store(to.intrinsic(*reduction, fastmath=("reassoc",)), b.gep(self._totals, [point]))
+            for row, total in enumerate(totals):
+                reduction = "vector.reduce.fadd", DOUBLE, DOUBLE(0.0), b.load(total)
+                address = b.gep(self._totals, [b.add(b.mul(INTEGER(row), self._points), point)])
+                b.store(to.intrinsic(*reduction, fastmath=("reassoc",)), address)
         b.ret(b.not_(to.any(b.load(doubted))))
 
     @contextmanager
@@ -126,7 +130,8 @@ class Loop:
             vector = to.shuffled(x[0], x[-1], order[k * lanes : (k + 1) * lanes])
             self._store(vector, b.gep(self._x, [start]), count)
         counts = b.and_(exists, b.not_(doubtful))
-        return b.select(counts, results[program.term], to.constant(0.0)), b.and_(exists, doubtful)
+        terms = [b.select(counts, results[term], to.constant(0.0)) for term in program.terms]
+        return terms, b.and_(exists, doubtful)
 
     def _first(self, count: Any) -> Any:
         numbers = ir.Constant(self._to.integers, list(range(self._to.lanes)))

@@ -1,4 +1,4 @@
-"""One compiled pass over a batch, which applies a formula to each entry and sums a term of it."""
+"""One compiled pass over a batch, which applies a formula to each entry and sums terms of it."""
 
 import hashlib
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
 
-from proxserve.core.arrays import Array, Shape
+from proxserve.core.arrays import Array, Shape, rows
 from proxserve.core.numerics.fingerprints import file_digest
 from proxserve.core.numerics.kernels import BOOL, F8, I8, kernel, reads, writes
 from proxserve.core.numerics.sweeps import elementary, instructions, loop  # noqa: F401
@@ -32,43 +32,61 @@ class Swept(NamedTuple):
     x: Array
     """NaN at each entry that the formula doubted, or where it was not finite."""
     totals: Array
-    """For each point, the sum of the terms of the other entries."""
+    """A row for each term, with its sum over the other entries of each point."""
     is_whole: bool
     """Whether x has no NaN."""
 
 
 class Sweep:
-    """`formula(v, *parameters) -> (x, term)`, compiled for a number of parameters.
+    """`formula(v, *parameters) -> (x, *terms)`, compiled for a number of parameters.
 
-    It doubts each entry at which a parameter `is_extreme`, and the formula may doubt others.
-    Where the entries are complex, the formula has v and x as pairs of a real and an imaginary part.
+    With `pairs` the entries are complex, and the formula has v and x as a real and an imaginary
+    part. With `moderate`, it doubts each entry at which a parameter `is_extreme`.
     """
 
     def __init__(
-        self, formula: Callable[..., Any], parameters: int, *, pairs: bool = False
+        self,
+        formula: Callable[..., Any],
+        parameters: int,
+        *,
+        pairs: bool = False,
+        moderate: bool = False,
     ) -> None:
-        trace, width = Trace(), 1 + pairs
+        trace, screen, width = Trace(), Trace(), 1 + pairs
         inputs = [trace.input(number) for number in range(width + parameters)]
-        x, term = formula(inputs[:2] if pairs else inputs[0], *inputs[width:])
+        x, *terms = formula(inputs[:2] if pairs else inputs[0], *inputs[width:])
         parts = x if pairs else [x]
         for part in parts:
             trace.doubt(~(np.abs(part) < np.inf))
-        is_extreme((screen := Trace()).input(0))
-        results = [part.position for part in parts], term.position, trace.doubtful.position
-        program = loop.Program(trace.instructions, *results, parameters, screen.instructions)
+        if moderate:
+            is_extreme(screen.input(0))
+        results = [part.position for part in parts], [term.position for term in terms]
+        program = loop.Program(
+            trace.instructions, *results, trace.doubtful.position, parameters, screen.instructions
+        )
         self._address, self._call = _compiled(program), _caller(parameters)
-        self._pairs = pairs
+        self._formula, self._pairs, self._terms = formula, pairs, len(terms)
+        self.iterates = any(operation == "label" for operation, _ in trace.instructions)
 
     def __call__(self, v: Array, *parameters: Array) -> Swept:
         """The parameters broadcast to the batch v."""
-        x, totals = np.empty(v.shape, v.dtype), np.zeros(len(v))
+        x, totals = np.empty(v.shape, v.dtype), np.zeros((self._terms, len(v)))
         if not x.size:
             return Swept(x, totals, True)
         given, found = v.ravel(), x.ravel()
         if self._pairs:
             given, found = given.view(np.float64), found.view(np.float64)
         flat = [p.ravel() if p.size == 1 else _spread(p, v.shape) for p in parameters]
-        return Swept(x, totals, self._call(self._address(), found, totals, given, *flat))
+        return Swept(x, totals, self._call(self._address(), (found, totals.ravel(), given, *flat)))
+
+    def or_numpy(self, v: Array, *parameters: Array | float) -> tuple[Array, Array]:
+        """x and the totals, by the formula itself if the loop leaves any entry."""
+        arrays = [np.asarray(p, dtype=np.float64) for p in parameters]
+        x, totals, is_whole = self(v, *arrays)
+        if is_whole:
+            return x, totals
+        x, *terms = self._formula(v, *arrays)
+        return x, np.array([rows(term).sum(axis=1) for term in terms])
 
 
 def _spread(parameter: Array, batch: Shape) -> Array:
@@ -97,11 +115,11 @@ def _compiled(program: loop.Program) -> Callable[[], int]:
 
 @cache
 def _caller(parameters: int) -> Callable[..., bool]:
-    def call(address: int, *arrays: Array) -> bool:
+    def call(address: int, arrays: tuple[Array, ...]) -> bool:
         return _call(address, arrays)
 
     arrays = writes(F8), writes(F8), *[reads(F8)] * (1 + parameters)
-    return kernel(BOOL(I8, types.StarArgTuple(arrays)))(call)
+    return kernel(BOOL(I8, types.Tuple(arrays)))(call)
 
 
 def _address_of(key: int) -> int:

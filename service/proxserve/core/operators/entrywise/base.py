@@ -188,7 +188,8 @@ class Entrywise(Broadcasting):
         steps = np.asarray(step, dtype=np.float64)
         if not self.passes or is_extended(v) or not steps.item(0):
             return self.guarded_prox(v, steps)
-        x, totals, is_whole = self.passes[v.dtype.kind](v, steps, *vars(self).values())
+        x, terms, is_whole = self.passes[v.dtype.kind](v, steps, *vars(self).values())
+        totals: Array = terms[0]
         if not is_whole:
             return self._completed(v, steps, x, totals)
 

@@ -34,4 +34,4 @@ def compiled_pass(operator: "type[Entrywise]", *, pairs: bool = False) -> Sweep:
         ratio = np.where(before > 0, after / before, 0.0)
         return [ratio * part + 0.0 for part in v], term
 
-    return Sweep(formula, 1 + len(operator.model_fields), pairs=pairs)
+    return Sweep(formula, 1 + len(operator.model_fields), pairs=pairs, moderate=True)

@@ -11,7 +11,7 @@ from proxserve.core.operators.conjugates import only
 from proxserve.core.operators.entrywise.base import CONVEX, Entrywise
 
 
-def rough_exp_prox(v: Array, t: Array) -> Array:
+def rough_exp_prox(v: Array, t: Array | float) -> Array:
     """The root of x + t exp(x) = v, within 0.03 apart from rounding.
 
     The root is v - omega(v + log t), but that cancels, so it only serves to start a search.
@@ -28,7 +28,7 @@ def _exp_equation(x: Array, v: Array, t: Array) -> tuple[Array, Array, Array]:
     return np.where(np.abs(x) < 0.5, x - (v - t) + t * np.expm1(x), x - v + move), 1 + move, move
 
 
-def exp_prox(v: Array, t: Array) -> Array:
+def exp_prox(v: Array, t: Array | float) -> Array:
     """The root of x + t exp(x) = v."""
     rough = rough_exp_prox(v, t)
     tangent = (v - t) / (1 + t)

@@ -21,10 +21,11 @@ class SquaredHinge(HingedLoss):
     def entry_prox(self, v: Array, t: Array) -> Array:
         rate = 2 * t * self.labels
         curvature = rate * self.labels
-        left = self.shortfall(v) / (1 + curvature)
+        damping = 1 / (1 + curvature)
+        left = self.shortfall(v) * damping
         # Measured from the kink, a steep loss lands on it and not a rounding short of it.
         from_kink = (left < 0.5) & (curvature > 1)
-        x = np.where(from_kink, self.kink - left / self.labels, (v + rate) / (1 + curvature))
+        x = np.where(from_kink, self.kink - left * self.kink, (v + rate) * damping)
         return np.where(left > 0, x, v)
 
     def entry_gradient(self, x: Array) -> Array:

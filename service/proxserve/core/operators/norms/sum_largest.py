@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 
 from proxserve.core.affine import Affine
@@ -5,9 +7,11 @@ from proxserve.core.arrays import Array, rows
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import Count, param
 from proxserve.core.function import Prox, Trait
-from proxserve.core.numerics.norms import sums
+from proxserve.core.numerics.knapsack import onto_section
+from proxserve.core.numerics.norms import dots, sums
 from proxserve.core.operators.base import SUBLINEAR, Whole
-from proxserve.core.operators.norms.slope import minimize_sorted, sorted_prox
+from proxserve.core.operators.norms.slope import minimize_sorted
+from proxserve.errors import Overflow
 
 
 class SumLargest(Whole):
@@ -26,7 +30,28 @@ class SumLargest(Whole):
         return sums(np.partition(rows(x), -k, axis=1)[:, x[0].size - k :])
 
     def unit_prox(self, v: Array, t: float) -> Prox:
-        return sorted_prox(v, 1.0 * (np.arange(v[0].size) >= v[0].size - self.k), t)
+        flat, k = rows(v), min(self.k, v[0].size)
+        if t == math.inf:
+            raise Overflow("step times weight does not fit in float64")
+        if t == 0 or k in (0, flat.shape[1]):
+            x = v - t * (k > 0)
+            return Prox(x, lambda: self.unit_value(x), np.copy)
+        # Each entry above a level falls towards it by a share of t, and the shares add up to k.
+        # The level is within t of the k-th largest entry, so no gap beyond 2 t has a bearing.
+        kth = np.partition(flat, -k, axis=1)[:, -k, np.newaxis]
+        gaps = flat - kth
+        np.divide(gaps, t, out=gaps).clip(-2.0, 2.0, out=gaps)
+        shares, shifts = onto_section(gaps, np.ones(1), k, np.zeros(1), np.ones(1))
+        x = np.subtract(flat, t, out=gaps)
+        x.clip(kth + t * shifts[:, np.newaxis], np.inf, out=x)
+        np.minimum(flat, x, out=x)
+
+        def derivative(d: Array) -> Array:
+            pooled = (shares > 0) & (shares < 1)
+            means = dots(rows(d), pooled / np.maximum(pooled.sum(axis=1, keepdims=True), 1))
+            return np.where(pooled, means[:, np.newaxis], rows(d)).reshape(d.shape)
+
+        return Prox(x.reshape(v.shape), lambda: dots(x, shares), derivative)
 
     def add_conic(self, form: ConicForm, u: Affine) -> bool:
         size = u.size // len(u)

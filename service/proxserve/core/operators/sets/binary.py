@@ -3,8 +3,25 @@ import numpy as np
 from proxserve.core.arrays import Array, Mask, everywhere
 from proxserve.core.fields import Numbers, param
 from proxserve.core.function import Prox, Trait
+from proxserve.core.numerics.norms import sums
+from proxserve.core.numerics.sweeps.sweep import Sweep
 from proxserve.core.operators.base import DIRECT, Set, projection
 from proxserve.core.operators.entrywise.base import Broadcasting
+
+
+def _nearest(v: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The projection, and 1 at each tie."""
+    # The sign of 2 v - low - high is exact, since a two-sum recovers what the total rounds off.
+    total = low + high
+    part = total - low
+    side = 2 * v - total - ((low - (total - part)) + (high - part))
+    x = np.where(
+        (side > 0) | ((side == 0) & (v <= 0)), np.maximum(low, high), np.minimum(low, high)
+    )
+    return x, np.where((side == 0) & (low != high), 1.0, 0.0)
+
+
+_SWEEP = Sweep(_nearest, 2, moderate=True)
 
 
 class Binary(Broadcasting, Set):
@@ -27,14 +44,8 @@ class Binary(Broadcasting, Set):
         return everywhere((x == self.low) | (x == self.high))
 
     def project(self, v: Array) -> Prox:
-        side = self.in_range(Binary._side_of_middle, v)
-        low, high = np.minimum(self.low, self.high), np.maximum(self.low, self.high)
-        x = np.where((side > 0) | ((side == 0) & (v <= 0)), high, low)
-        return projection(x, unique=everywhere((side != 0) | (low == high)))
-
-    def _side_of_middle(self, v: Array) -> Array:
-        """The exact sign of 2 v - low - high: a two-sum recovers what the total rounds off."""
-        total = self.low + self.high
-        part = total - self.low
-        lost = (self.low - (total - part)) + (self.high - part)
-        return np.sign(2 * v - total - lost)
+        x, (ties,), is_whole = _SWEEP(v, self.low, self.high)
+        if not is_whole:
+            wide, tied = self.in_range(lambda f, v: _nearest(v, f.low, f.high), v)
+            x, ties = wide.astype(np.float64), sums(tied)
+        return projection(x, unique=ties == 0)

@@ -1,10 +1,12 @@
+import math
+
 import numpy as np
 
 from proxserve.core.arrays import Array, Shape, fit, rows
 from proxserve.core.fields import Lower, Number, Numbers, Upper, param
 from proxserve.core.function import Prox, Term, Trait, build
 from proxserve.core.numerics.bounds import is_conic, require_box
-from proxserve.core.numerics.knapsack import shift_to_section
+from proxserve.core.numerics.knapsack import onto_section
 from proxserve.core.operators.base import is_uniform, projection
 from proxserve.core.operators.parts import one_row, part, within
 from proxserve.core.operators.sets.polyhedral import support
@@ -41,22 +43,32 @@ class BoxSection(Form):
     def _box(self, shape: Shape) -> tuple[Array, Array]:
         return fit(self.lower, shape, "lower"), fit(self.upper, shape, "upper")
 
+    def _flat(self, shape: Shape) -> list[Array]:
+        """The scaled normal and the bounds, each as one number or one for each entry."""
+        named = {"a": self.a, "lower": self.lower, "upper": self.upper}
+        fitted = {name: fit(array, shape, name) for name, array in named.items()}
+        a, *box = ((named if named[name].size == 1 else fitted)[name].ravel() for name in named)
+        return [np.ldexp(a, self._exponent), *box]
+
     def check(self, shape: Shape) -> None:
-        a, b = self._normal(shape), np.ldexp(self.b, self._exponent)
-        require_box(*self._box(shape))
-        lower, upper = (end.ravel() for end in self._box(shape))
-        for sign, side in ((1, "below"), (-1, "above")):
-            terms = sign * a * np.where(sign * a > 0, lower, np.where(a == 0, 0.0, upper))
+        (a, lower, upper), b = self._flat(shape), np.ldexp(self.b, self._exponent)
+        if not (lower < upper).all():
+            require_box(*self._box(shape))
+        at_lower, at_upper = a * lower, a * upper
+        repeats = math.prod(shape) // max(at_lower.size, at_upper.size)
+        for sign, extreme, side in ((1, np.minimum, "below"), (-1, np.maximum, "above")):
+            terms = extreme(at_lower, at_upper)
+            terms[np.isnan(terms)] = 0.0  # a is 0, and a bound is infinite
             # Ten bounds of 0.1 are meant to reach 1, whichever way their sum rounds.
-            if terms.sum() - sign * b > DOT_ROUNDING * np.abs(terms).sum():
+            beyond = sign * (repeats * terms.sum() - b)
+            if beyond > 0 and beyond > DOT_ROUNDING * repeats * np.abs(terms).sum():
                 raise EmptySet(f"is {side} every value that a.x takes in the box", "b")
         if np.isinf(b):
             raise Overflow("the set's points do not fit in float64; rescale the problem")
 
     def project(self, v: Array) -> Prox:
-        a, b = self._normal(v.shape[1:]), np.ldexp(self.b, self._exponent)
-        lower, upper = (end.ravel() for end in self._box(v.shape[1:]))
-        x = np.clip(shift_to_section(rows(v), a, b, lower, upper)[0], lower, upper)
+        (a, lower, upper), b = self._flat(v.shape[1:]), np.ldexp(self.b, self._exponent)
+        x = onto_section(rows(v), a, b, lower, upper)[0]
 
         def derivative(d: Array) -> Array:
             free = (lower < x) & (x < upper)
