@@ -11,9 +11,9 @@ from typing import Any
 
 import msgpack
 import numpy as np
-import simdjson
 
 from proxserve.errors import Failure, InvalidInput, MalformedBody, over_limit
+from proxserve.wire import quick_json
 from proxserve.wire.forms import AnyArray
 from proxserve.wire.limits import Limits, Tally
 from proxserve.wire.media import MSGPACK, NPY
@@ -89,39 +89,22 @@ def _as_utf8(body: Bytes) -> Bytes:
 
 
 def _decode_json(body: Bytes, limits: Limits, new_reader: Callable[[], TreeReader]) -> Any:
-    """Read with simdjson. Leave what it refuses or could misread to the standard parser."""
+    """Read with a quick parser. Leave what it refuses or could misread to the standard parser."""
     if len(body) > 2 * limits.max_entries:  # parsing takes several times the body's memory
         Tally(limits).add_entries(body.count(b",") - body.count(b":"), ())
-    root = _parse_quickly(body)
+    root = quick_json.parse(body)
     if root is None and b"Infinity" in body:
-        root = _parse_quickly(_TEXT_OR_INFINITY.sub(_quote_infinity, body))
+        root = quick_json.parse(_TEXT_OR_INFINITY.sub(_quote_infinity, body))
     if root is not None:
         reader = new_reader()
         tree = reader.read(root)
-        if not _has_more_brackets(body, reader.lists_seen):
+        if not quick_json.has_more(body, b"[", reader.lists_seen):
             return tree
     return new_reader().read(_parse_carefully(body, limits))
 
 
-def _has_more_brackets(body: Bytes, count: int) -> bool:
-    """It searches for each, which in long rows is twenty times as fast as `bytes.count`."""
-    place = -1
-    for _ in range(count):
-        place = body.find(b"[", place + 1)
-    return body.find(b"[", place + 1) >= 0
-
-
 def _quote_infinity(match: re.Match[bytes]) -> bytes:
     return match[0] if match[0].startswith(b'"') else b'"' + match[0] + b'"'
-
-
-def _parse_quickly(body: Bytes) -> Any:
-    if b"\\" in body and b"\\u0000" in body:  # pysimdjson ends a key there
-        return None
-    try:
-        return simdjson.Parser().parse(body)
-    except (ValueError, RuntimeError):
-        return None
 
 
 def _parse_carefully(body: Bytes, limits: Limits) -> Any:

@@ -9,10 +9,9 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-import simdjson
 
 from proxserve.errors import InvalidInput, Path, UnknownRef, kind_of
-from proxserve.wire import forms
+from proxserve.wire import forms, quick_json
 from proxserve.wire.forms import AnyArray
 from proxserve.wire.limits import Limits, Tally
 
@@ -23,8 +22,8 @@ class Pairs(tuple[tuple[Any, Any], ...]):
     """An object as a parser met it, repeated keys and all."""
 
 
-_LISTS = (list, simdjson.Array)
-_OBJECTS = (Pairs, simdjson.Object)
+_LISTS: tuple[type[Any], ...] = (list, *quick_json.LAZY_LISTS)
+_OBJECTS: tuple[type[Any], ...] = (Pairs, *quick_json.OBJECTS)
 _INFINITIES = {
     sign + word: float(sign + "inf")
     for sign in ("", "+", "-")
@@ -148,7 +147,7 @@ def _from_buffer(node: Any, size: int) -> AnyArray | None:
     simdjson flattens lists at any depth, so one that hides among the numbers is not noticed here.
     It shows in `lists_seen`.
     """
-    if not isinstance(node, simdjson.Array) or size == 0:
+    if not isinstance(node, quick_json.LAZY_LISTS) or size == 0:
         return None
     try:
         array = np.frombuffer(node.as_buffer(of_type="d"))
