@@ -63,6 +63,8 @@ if TYPE_CHECKING:
 else:
     # The client loads on first use, so that the server and its workers never import httpx.
     def __getattr__(name: str) -> object:
+        if name == "sklearn":
+            return importlib.import_module("proxserve.sklearn")
         homes = ("client.errors", "client.results", "client.clients", "local")
         for home in homes if name in __all__ else ():
             module = importlib.import_module(f"proxserve.{home}")

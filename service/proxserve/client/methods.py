@@ -4,6 +4,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import Any, ParamSpec, get_args
 
 import numpy as np
@@ -13,6 +14,9 @@ from proxserve.client.errors import ConvergenceWarning, RequestWarning
 from proxserve.client.results import Record
 
 Arguments = ParamSpec("Arguments")
+
+# An estimator sets a subclass. Catching a warning to give another is not safe among threads.
+CONVERGENCE_WARNING = ContextVar("convergence_warning", default=ConvergenceWarning)
 
 
 def heeded(result: Result) -> Result:
@@ -27,7 +31,7 @@ def heeded(result: Result) -> Result:
         message = f"{some or 'the answer'} did not meet tol (stopped: {reasons})"
         if diagnosis := fields.get("diagnosis"):
             message += f": the problem is {diagnosis}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, CONVERGENCE_WARNING.get(), stacklevel=3)
     return result
 
 
