@@ -13,7 +13,7 @@ def modules_after(statement):
 
 def test_the_client_loads_nothing_of_the_server():
     loaded = modules_after("from proxserve import *")
-    assert not loaded & {"fastapi", "starlette", "numba", "pydantic", "tqdm"}
+    assert not loaded & {"fastapi", "starlette", "numba", "pydantic", "scipy", "sklearn", "tqdm"}
     own = {name.split(".")[1] for name in loaded if name.startswith("proxserve.")}
     assert own == {"client", "local", "wire", "errors"}
 

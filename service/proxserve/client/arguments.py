@@ -1,5 +1,6 @@
 """A caller's Python values to a MessagePack body. Judging them is left to the server."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from functools import cached_property
@@ -8,7 +9,6 @@ from typing import Any
 
 import msgpack
 import numpy as np
-from scipy import sparse
 
 from proxserve.client.errors import error_of
 from proxserve.client.results import StoredArray
@@ -39,7 +39,7 @@ class Body:
         if isinstance(value, StoredArray):
             self.stored["".join(f"/{key}" for key in (*path, "ref"))] = value
             return {"ref": value.ref}
-        if sparse.issparse(value):  # before Mapping, which the DOK format is too
+        if _is_sparse(value):  # before Mapping, which the DOK format is too
             return self._plain(_compressed(value), path)
         if isinstance(value, Mapping):
             return {key: self._plain(value[key], (*path, key)) for key in value}
@@ -92,6 +92,12 @@ def _packable(array: AnyArray) -> AnyArray:
     widest = np.complex128 if array.dtype.kind == "c" else np.float64
     exact = (dtype for dtype in _NARROWEST_FIRST if np.can_cast(array.dtype, dtype))
     return array.astype(next(exact, widest), copy=False)
+
+
+def _is_sparse(value: Any) -> bool:
+    """scipy is optional, and whoever has one of its matrices has imported it."""
+    issparse = getattr(sys.modules.get("scipy.sparse"), "issparse", None)
+    return bool(issparse and issparse(value))
 
 
 def _compressed(matrix: Any) -> Any:

@@ -10,16 +10,19 @@ from typing import Any
 import httpx
 import msgpack
 import numpy as np
-import orjson
-from scipy import sparse
 
 from proxserve.client.errors import ProxserveError, error_of
 from proxserve.client.results import NESTED_RECORDS, Record
 from proxserve.wire.forms import DTYPES
 from proxserve.wire.media import JSON, MSGPACK, NDJSON, PROBLEM
 
+try:
+    from orjson import loads
+except ImportError:  # proxserve-client does without it
+    from json import loads  # type: ignore[assignment]
+
 _INFINITIES = {"inf": math.inf, "-inf": -math.inf}
-_PARSERS = {MSGPACK: msgpack.unpackb} | dict.fromkeys((JSON, NDJSON, PROBLEM), orjson.loads)
+_PARSERS = {MSGPACK: msgpack.unpackb} | dict.fromkeys((JSON, NDJSON, PROBLEM), loads)
 # What a status means when a proxy sends it, with no problem document.
 _PROXY_CODES = {
     401: "unauthorized",
@@ -45,7 +48,7 @@ def parsed(response: httpx.Response, body: bytes | bytearray, via: str) -> dict[
         return {}
     try:
         fields = _PARSERS[media_type(response)](body)
-    except (KeyError, ValueError):
+    except (KeyError, ValueError, RecursionError):
         fields = None
     if not isinstance(fields, dict):
         raise _foreign_error(response, body, via)
@@ -87,12 +90,22 @@ def _value(node: Any, name: str = "") -> Any:
     if node.keys() == {"format", "shape", "data", "indices", "indptr"} and node["format"] == "csr":
         data, *places = (_value(node[key]) for key in ("data", "indices", "indptr"))
         parts = data.astype(float), *(place.astype(np.int32) for place in places)
-        return sparse.csr_array(parts, shape=tuple(node["shape"]))
+        return _csr_array(parts, tuple(node["shape"]))
     if node.keys() == {"real", "imag"}:
         array = np.array(_value(node["real"]), dtype=np.complex128)
         array.imag = _value(node["imag"])
         return array
     return NESTED_RECORDS.get(name, Record)(with_arrays(node))
+
+
+def _csr_array(parts: tuple[Any, ...], shape: tuple[int, ...]) -> Any:
+    try:
+        from scipy import sparse
+    except ImportError as error:
+        raise ImportError(
+            "a sparse result needs scipy: install it, or leave out sparse=True"
+        ) from error
+    return sparse.csr_array(parts, shape=shape)
 
 
 def _list(node: list[Any]) -> Any:

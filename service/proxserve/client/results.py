@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 Floats = NDArray[np.float64]
 Points = NDArray[Any]  # float64, or complex128 where the point is complex
@@ -114,7 +116,7 @@ class LassoResult(_RegressionResult):
 
 class LassoPathResult(_RegressionResult):
     alphas: Floats
-    coefs: Floats | sparse.csr_array
+    coefs: "Floats | sparse.csr_array"
     intercepts: Floats
     objectives: Floats
     gaps: Floats

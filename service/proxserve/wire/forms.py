@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from proxserve.errors import InvalidInput, Path, quoted
 from proxserve.wire.limits import Tally
@@ -135,6 +134,8 @@ def read_complex(fields: Fields, tally: Tally, path: Path) -> AnyArray:
 
 def read_sparse(fields: Fields, tally: Tally, path: Path) -> Any:
     """A csr or csc array with sorted int32 indices and no duplicates."""
+    from scipy import sparse  # the client shares this module, and may not have scipy
+
     layout = _choice(fields, "format", _SPARSE_INDICES, path)
     require_keys(fields, ("format", "shape", "data", *_SPARSE_INDICES[layout]), path)
     shape = _shape(fields, tally, path)

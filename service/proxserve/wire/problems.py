@@ -1,8 +1,7 @@
 """Failures as RFC 9457 problem documents."""
 
+import json
 from typing import Any
-
-import orjson
 
 from proxserve.errors import Failure, Path
 
@@ -46,9 +45,13 @@ def problem(failure: Failure) -> dict[str, Any]:
         "detail": f"{where}: {cause}" if where else cause,
         "errors": errors,
     }
-    while len(errors) > 1 and len(orjson.dumps(document)) > _MOST_BYTES:
+    while len(errors) > 1 and _size(document) > _MOST_BYTES:
         errors.pop()
     return document | failure.members
+
+
+def _size(document: dict[str, Any]) -> int:
+    return len(json.dumps(document, ensure_ascii=False, separators=(",", ":")).encode())
 
 
 def pointer(path: Path) -> str:
