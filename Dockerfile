@@ -1,4 +1,4 @@
-# Any glibc base with python3 (3.11 to 3.13) and its venv module will do.
+# Any glibc base with python3 (3.11 to 3.14) and its venv module will do.
 ARG BASE=python:3.13-slim-bookworm
 
 # hadolint ignore=DL3006
