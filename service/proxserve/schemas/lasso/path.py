@@ -78,7 +78,7 @@ class _Fits:
         self._figures: list[tuple[Any, ...]] = []
 
     def keep(self, rank: int, fit: Fit) -> bool:
-        nonzeros = int(np.count_nonzero(fit.coef))
+        nonzeros = int(np.count_nonzero(fit.coef != 0))  # floats are counted one call at a time
         if self._most is not None and nonzeros > self._most:
             if rank == 0:
                 cause = f"is below the {nonzeros} non-zeros of the fit at the largest alpha"

@@ -270,3 +270,14 @@ def test_a_coefficient_may_underflow_only_if_it_hardly_moves_the_fit():
     assert reply["coef"][0] == pytest.approx(1e-10, abs=0)
     with pytest.raises(Overflow):
         lasso(x * scales, x @ [1e-20, 1e-20], 0)
+
+
+@pytest.mark.parametrize("room", [1, 7, 60, 500])
+@pytest.mark.parametrize("spread", ["normal", "ties", "many sizes"])
+def test_the_columns_that_enter_are_the_worst_violators(spread, room):
+    normal = np.random.default_rng(0).normal(size=300)
+    scores = {"normal": normal, "ties": normal.round(), "many sizes": 10 ** (2 * normal)}[spread]
+    chosen = np.empty(room, np.int64)
+    chosen = chosen[: working_set._largest(scores, 0.0, scores.max(), chosen)]
+    assert (np.diff(chosen) > 0).all()
+    assert sorted(scores[chosen]) == sorted(scores[scores > 0])[-room:]

@@ -10,10 +10,11 @@ theta is the residual, rescaled as in scikit-learn, or projected, so that each g
 
 import math
 
+import numba
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask
-from proxserve.core.numerics.kernels import BOOL, F8, kernel, reads
+from proxserve.core.numerics.kernels import F8, kernel, reads
 from proxserve.core.run import current_run
 from proxserve.core.solvers.lasso.coordinate_descent import newton_cg
 from proxserve.core.solvers.lasso.design import Columns
@@ -25,18 +26,19 @@ _MOST_CORRECTIONS = 6  # iterative refinement, in which each round may hold more
 _FIRST_STEPS = 40  # of conjugate gradients, doubled each round: about 2,500 in all
 
 
-@kernel(F8(reads(F8, 2), reads(F8), F8, BOOL))
-def _rescaling(penalty: Array, correlations: Array, noise: float, only_needed: bool) -> float:
-    """The factor that brings correlations within l1: all, or those with an infinite conjugate."""
-    factor = 1.0
+@kernel(numba.types.UniTuple(F8, 2)(reads(F8, 2), reads(F8), F8))
+def _rescalings(penalty: Array, correlations: Array, noise: float) -> tuple[float, float]:
+    """The factors that bring correlations within l1: all, and those with an infinite conjugate."""
+    for_all = for_needed = 1.0
     for j in range(len(correlations)):
         size, l1 = abs(correlations[j]), penalty[L1, j]
         if size > l1 + noise:
             room = penalty[UPPER, j] if correlations[j] > 0 else -penalty[LOWER, j]
-            needed = room == math.inf and penalty[L2, j] == 0
-            if needed or (not only_needed and room > 0 and l1 > 0):
-                factor = min(factor, l1 / size)
-    return factor
+            if room == math.inf and penalty[L2, j] == 0:
+                for_needed = min(for_needed, l1 / size)
+            elif room > 0 and l1 > 0:
+                for_all = min(for_all, l1 / size)
+    return min(for_all, for_needed), for_needed
 
 
 @kernel(F8(reads(F8, 2), reads(F8), reads(F8), F8, F8))
@@ -66,7 +68,7 @@ def penalty_gaps(
     penalty: Array, point: Array, correlations: Array, noise: float
 ) -> dict[float, float]:
     """The penalty's part of the gap at a few multiples of theta, by their factor."""
-    factors = {_rescaling(penalty, correlations, noise, needed) for needed in (False, True)}
+    factors = set(_rescalings(penalty, correlations, noise))
     return {f: _penalty_gap(penalty, point, correlations, f, f * noise) for f in factors}
 
 
@@ -74,15 +76,13 @@ def gap_at(
     theta: Array, correlations: Array, penalty: Array, point: Array, residual: Array
 ) -> float:
     """The least gap among a few multiples of theta, whose correlations are given."""
-    rest = penalty_gaps(penalty, point, correlations, noise_of(theta))
-
-    def gap(factor: float) -> float:
-        if theta is residual:
-            return (1 - factor) ** 2 * float(theta.dot(theta)) / 2 + rest[factor]
-        difference = residual - factor * theta
-        return float(difference @ difference) / 2 + rest[factor]
-
-    return min(map(gap, rest))
+    least = math.inf
+    for factor, rest in penalty_gaps(penalty, point, correlations, noise_of(theta)).items():
+        if factor != 1 or theta is not residual:
+            difference = residual - factor * theta
+            rest += float(difference.dot(difference)) / 2
+        least = min(least, rest)
+    return least
 
 
 def projected_residual(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import blas
@@ -70,8 +70,7 @@ class Problem:
         return relative / float(relative.sum())
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
     coef: Array
     intercept: float | Array
     objective: float

@@ -138,7 +138,7 @@ class Coordinates:
         design = self._design
         product = design.adjoint if isinstance(design, DenseDesign) else design.matrix.times
         out = np.empty((len(self._slots), self._count))
-        out[0] = vectors @ self.roots
+        out[0] = vectors.dot(self.roots)
         for response, vector in enumerate(vectors):
             found = product(vector)
             out[1:, response] = found if self._order is None else found[self._order]

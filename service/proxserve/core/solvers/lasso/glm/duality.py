@@ -40,8 +40,10 @@ def correction(
     """What to take from the residual, for the `weak` coordinates to meet their conditions."""
     if len(weak) == len(fitted.eta) == 1 and weak[0] == 0:  # the intercept alone, as is usual
         roots, noise = coordinates.roots, noise_of(fitted.residual[0])
-        total, weighted = float(fitted.residual[0] @ roots), fitted.curvature.diagonal * roots
-        return np.asarray(weighted * (total / (weighted[0] @ roots) if abs(total) > noise else 0.0))
+        total, weighted = float(fitted.residual[0].dot(roots)), fitted.curvature.diagonal * roots
+        return np.asarray(
+            weighted * (total / weighted[0].dot(roots) if abs(total) > noise else 0.0)
+        )
     selection, table, values = (
         coordinates.select(weak),
         penalty.table.take(weak, axis=1),
@@ -83,6 +85,6 @@ def gap_at(
     least = math.inf
     for factor, rest in penalty.gaps(point, c, noise_of(theta.reshape(-1))).items():
         divergences = loss.divergence(fitted.eta, (shift + (1 - factor) * theta) / roots)
-        gap = abs(float(divergences @ (roots * roots))) + rest
+        gap = abs(float(divergences.dot(roots * roots))) + rest
         least = gap if gap < least else least
     return least

@@ -34,7 +34,7 @@ def _weighted_gram(selection: Selection, weights: Array) -> Array:
         block = dense[slots, top : top + height]
         block *= weights[which, top : top + height]
         if top == 0:
-            gram: Array = block @ block.T
+            gram: Array = block.dot(block.T)
         else:
             gram += block @ block.T
     return gram

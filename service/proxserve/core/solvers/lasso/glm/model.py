@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy.linalg import blas
 
-from proxserve.core.arrays import Array, Indices
+from proxserve.core.arrays import Array, Indices, all_finite
+from proxserve.core.numerics.kernels import F8, VOID, kernel, reads, writes
 from proxserve.core.run import current_run
 from proxserve.core.solvers.lasso.glm.coordinates import Coordinates
 from proxserve.core.solvers.lasso.glm.losses import LOSSES
@@ -24,6 +25,16 @@ _LEAST_GROUP_WEIGHT = 1e-60  # far below rounding, yet the reciprocal of its fou
 def by_response(array: Array) -> Array:
     """y or an offset, with a row for each response."""
     return np.ascontiguousarray(array.reshape(len(array), -1).T)
+
+
+@kernel(VOID(reads(F8, 2), reads(F8), reads(F8), F8, writes(F8)))
+def _extrapolate(table: Array, older: Array, last: Array, reach: float, out: Array) -> None:
+    """Move the coordinates in use along the secant, as far as a kink or a bound."""
+    for j in range(len(last)):
+        if last[j] != 0:
+            moved = last[j] + reach * (last[j] - older[j])
+            moved = moved if moved * last[j] > 0 or table[L1, j] == 0 else 0.0
+            out[j] = min(max(moved, table[LOWER, j]), table[UPPER, j])
 
 
 class GeneralLasso:
@@ -141,10 +152,7 @@ class GeneralLasso:
         if not older_alpha > last_alpha > alpha > 0:
             return None
         reach = math.log(last_alpha / alpha) / math.log(older_alpha / last_alpha)
-        used, guess = last.nonzero()[0], np.zeros(len(last))
-        moved = last[used] + reach * (last[used] - older[used])
-        moved *= (moved * last[used] > 0) | (table[L1, used] == 0)
-        guess[used] = np.minimum(np.maximum(moved, table[LOWER, used]), table[UPPER, used])
+        _extrapolate(table, older, last, reach, guess := np.zeros(len(last)))
         return guess
 
     def fit(self, alpha: float, warm_start: Array | None = None) -> Fit:
@@ -159,7 +167,8 @@ class GeneralLasso:
             rows[:, free] -= rows[0, free]
             solver.try_point(penalty, self._to_solver(rows))
         guess = self._guess(alpha, penalty.table) if warm_start is None else None
-        gap, report = solver.solve(penalty, self._limits, self._tell, guess)
+        listener = self._tell if current_run().on_progress else None
+        gap, report = solver.solve(penalty, self._limits, listener, guess)
         self._earlier = [*self._earlier[-1:], (alpha, solver.point.copy())]
         coef, intercept, entrywise = self._to_caller(alpha, table)
         if self._problem.groups is None:  # bounds may force a penalty on a column of zeros
@@ -175,15 +184,15 @@ class GeneralLasso:
         """The coefficients, the intercepts, and the penalty if it is entrywise."""
         problem, units, point = self._problem, self._units, self._solver.point
         rows = self._by_response(point)
-        intercept = (point[: self._count] + rows @ self._coordinates.means) * units.of_y
+        intercept = (point[: self._count] + rows.dot(self._coordinates.means)) * units.of_y
         if len(free := self._free_of_shifts(table)):
             rows[:, free] -= rows[:, free].mean(axis=0)
         coef, penalties = zip(*(units.to_caller(row, alpha, table) for row in rows), strict=True)
         coefs = np.array(coef)
         if problem.fit_intercept:
-            intercept += self._y_means - coefs @ self._means
+            intercept += self._y_means - coefs.dot(self._means)
         if self._loss.ignores_shifts:
             intercept -= intercept.mean()
-        if any(map(math.isnan, penalties)) or not np.isfinite(intercept).all():
+        if any(map(math.isnan, penalties)) or not all_finite(intercept):
             raise Overflow("the coefficients do not fit in float64; rescale the problem")
         return coefs, intercept, sum(penalties)

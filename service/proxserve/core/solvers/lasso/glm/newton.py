@@ -44,6 +44,10 @@ _MOST_STEPS = 6  # on one working set; they converge quadratically, unless it is
 _TO_SEE_SEPARATION = 1e-11  # a tol by which separated samples have run far from the others
 
 
+def _largest(figures: Array) -> float:
+    return float(figures[figures.argmax()])  # on a working set, a third of the time of `max`
+
+
 class Newton:
     """It holds a point, and moves it to the minimum for one penalty after another."""
 
@@ -114,7 +118,7 @@ class Newton:
         fitted, step, before = self.fitted, best - values, penalty.value(values)
         change = selection.apply(step, fitted.eta.shape) / self._roots
         objective, after = fitted.misfit + before, penalty.value(best)
-        predicted = min(after - before - float(slopes @ step), 0.0)
+        predicted = min(after - before - float(slopes.dot(step)), 0.0)
         rounding = 2 * DOT_ROUNDING * (objective + fitted.residual_norm * (1 + self._l1_norm))
         trial, length = best, 1.0
         for _ in range(_MOST_HALVINGS):
@@ -137,7 +141,7 @@ class Newton:
         for taken in range(most):
             fitted = self.fitted
             slopes = selection.adjoint(fitted.residual)
-            worst = float(penalty.violations(values, slopes).max())
+            worst = _largest(penalty.violations(values, slopes))
             if taken and (worst <= max(target, floor) or run.expired()):
                 break
             hessian = self._hessian(selection)
@@ -198,7 +202,8 @@ class Newton:
     def _gap_holding(self, penalty: Entrywise, weak: Indices) -> float:
         fitted, coordinates = self.fitted, self._coordinates
         shift = correction(coordinates, penalty, self.point, fitted, weak)
-        c = coordinates.adjoint(fitted.residual - shift) if shift.any() else self.correlations()
+        is_shifted = np.count_nonzero(shift)
+        c = coordinates.adjoint(fitted.residual - shift) if is_shifted else self.correlations()
         return gap_at(self._loss, self._roots, penalty, self.point, fitted, shift, c)
 
     def _separation(self, penalty: Entrywise) -> Separation | None:
@@ -237,7 +242,7 @@ class Newton:
         the new penalty at the last fit, much as in glmnet's sequential strong rule.
         """
         found = penalty.violations(self.point, self.correlations())
-        members, _ = self._working_set(penalty, found, max(float(found.max()), 0.0))
+        members, _ = self._working_set(penalty, found, max(_largest(found), 0.0))
         local, selection = penalty.take(members), self._coordinates.select(members)
         fitted = self._fit(self._eta(selection, guess[members]))
         objective = fitted.misfit + local.value(guess[members])
@@ -264,7 +269,7 @@ class Newton:
             if not math.isfinite(objective := self.objective(penalty)):
                 raise Overflow("the loss at the start does not fit in float64; rescale the problem")
             found = penalty.violations(self.point, self.correlations())
-            worst = float(found[found.argmax()])
+            worst = _largest(found)
             record.note(objective, worst, 0)
             stopped = run.reason_to_stop(iteration, limits.max_iterations)
             stopped = stopped or ("stalled" if record.stalls > PATIENCE else None)

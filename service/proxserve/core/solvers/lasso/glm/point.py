@@ -1,7 +1,6 @@
 """A point of the solver, with the loss expanded there."""
 
 import math
-from functools import cached_property
 
 from scipy.linalg import blas
 
@@ -16,17 +15,14 @@ class Fitted:
     def __init__(self, loss: Loss, eta: Array, shares: Array, roots: Array) -> None:
         self.eta, self._shares, self._roots = eta, shares, roots
         losses, self.difference, self.curvature = loss.at(eta)
-        self.misfit = float(losses @ shares)
+        self.misfit = float(losses.dot(shares))
         self.residual: Array = self.difference * roots
+        self.residual_norm: float = blas.dnrm2(self.residual.ravel())
 
-    @cached_property
-    def residual_norm(self) -> float:
-        return float(blas.dnrm2(self.residual.reshape(-1)))
-
-    @cached_property
+    @property
     def mean_curvature(self) -> float:
         diagonal = self.curvature.diagonal
-        return math.fsum((diagonal @ self._shares).tolist()) / len(diagonal)
+        return math.fsum(diagonal.dot(self._shares).tolist()) / len(diagonal)
 
     def negligible(self) -> float:
         """The loss that rounding eta would leave of a perfect fit."""

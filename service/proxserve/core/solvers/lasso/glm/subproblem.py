@@ -9,6 +9,7 @@ minimise over those: subspace optimisation (Wen, Yin, Goldfarb and Zhang 2010).
 import numpy as np
 
 from proxserve.core.arrays import Array
+from proxserve.core.numerics.kernels import F8, VOID, kernel, reads, writes
 from proxserve.core.run import current_run
 from proxserve.core.solvers.lasso.active_set import minimise_on_gram
 from proxserve.core.solvers.lasso.active_set_qr import minimise_by_qr
@@ -29,17 +30,30 @@ _MOST_CUT_SHORT = 4  # empirical: so many steps on groups fail only where many m
 _ROUND_COST = 30 * CALL_COST  # Python's part in a Newton step on the blocks in use
 
 
+@kernel(VOID(reads(F8, 2), reads(F8), writes(F8, 2)))
+def _write_in_units(table: Array, units: Array, scaled: Array) -> None:
+    for j in range(len(units)):
+        unit = units[j]
+        scaled[L1, j], scaled[L2, j] = table[L1, j] / unit, table[L2, j] / unit / unit
+        scaled[LOWER, j], scaled[UPPER, j] = table[LOWER, j] * unit, table[UPPER, j] * unit
+
+
 def _in_units(table: Array, units: Array) -> Array:
     """The table for the variables b * units."""
-    scaled = table * units
-    scaled[L1], scaled[L2] = table[L1] / units, table[L2] / units / units
+    _write_in_units(table, units, scaled := np.empty(table.shape))
     return scaled
 
 
-def _from_units(values: Array, scaled: Array, table: Array, units: Array) -> Array:
-    """The way back, on which a value at a bound stays exactly there."""
-    inside = np.where(values >= scaled[UPPER], table[UPPER], values / units)
-    return np.where(values <= scaled[LOWER], table[LOWER], inside)
+@kernel(VOID(reads(F8, 2), reads(F8), writes(F8)))
+def _from_units(table: Array, units: Array, values: Array) -> None:
+    """The way back, in place, on which a value at a bound stays exactly there."""
+    for j in range(len(units)):
+        if values[j] <= table[LOWER, j] * units[j]:
+            values[j] = table[LOWER, j]
+        elif values[j] >= table[UPPER, j] * units[j]:
+            values[j] = table[UPPER, j]
+        else:
+            values[j] /= units[j]
 
 
 def _by_active_set(
@@ -48,10 +62,11 @@ def _by_active_set(
     matrix, units = hessian.matrix, np.sqrt(hessian.diagonal)
     gram = matrix / units
     gram /= units[:, np.newaxis]
-    scaled, values, unit = _in_units(table, units), values * units, float(units.max())
+    scaled, values, unit = _in_units(table, units), values * units, float(units[units.argmax()])
     slopes = correlations / units
     minimise_on_gram(gram, Factor(len(units)), scaled, values, slopes, floor / unit, target / unit)
-    return _from_units(values, scaled, table, units)
+    _from_units(table, units, values)
+    return values
 
 
 def refined(hessian: Hessian, penalty: Entrywise, values: Array, residual: Array) -> Array | None:
@@ -61,7 +76,8 @@ def refined(hessian: Hessian, penalty: Entrywise, values: Array, residual: Array
     (rows, weights), units = root, np.sqrt(hessian.diagonal)
     scaled, values = _in_units(penalty.table, units), values * units
     minimise_by_qr(rows, scaled, values, residual.reshape(-1) / (weights + (weights == 0)))
-    return _from_units(values, scaled, penalty.table, units)
+    _from_units(penalty.table, units, values)
+    return values
 
 
 class _Descent:
