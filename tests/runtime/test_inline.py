@@ -78,6 +78,7 @@ def test_small_closed_form_work_and_its_errors_are_answered_inline():
         ("/prox/sum", {"v": [1], "terms": [{"function": {"operator": "l1"}}]}),
         (FIT, LASSO | {"y": [0, 1, 1, 0], "family": "binomial"}),
         (FIT, LASSO | {"groups": [0, 0]}),
+        (FIT, {"X": "bad", "y": list(range(100)), "family": "multinomial", "alpha": 1}),
         (FIT, LASSO | {"y": LASSO["X"]}),
         (FIT, LASSO | {"X": [[0] * 3000] * 4}),
         (FIT, LASSO | {"X": {"ref": "0" * 64}}),

@@ -84,6 +84,11 @@ class Admission:
                 del kinds[next(iter(kinds))]
 
 
+def _names_our_limits(failure: Outcome) -> bool:
+    """They are tighter than a worker's. A failure may list one among its further faults."""
+    return failure.code == TooLarge.code or b"PROXSERVE_MAX_ENTRIES" in failure.body
+
+
 def _no_stored_arrays(_: str) -> None:
     raise OverBudget
 
@@ -111,7 +116,7 @@ class Inline:
                 self._admit_solve(task, body)
                 pipeline = self._lasso
             found = pipeline.run(task, lambda: body, Observer(partial(self._start, task, body)))
-            outcome = None if found.code == TooLarge.code else found
+            outcome = None if found.code and _names_our_limits(found) else found
         except OverBudget:
             outcome = None
         if self._is_solving:
