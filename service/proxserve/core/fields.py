@@ -226,7 +226,7 @@ def _extended_array(value: Any, *, null: float | None = None) -> Array:
     if null is not None and _none_if_empty(value) is None:
         return _constant(null)
     array = _array(value, null=null)
-    if (undefined := np.isnan(array)).any():
+    if np.count_nonzero(undefined := np.isnan(array)):
         raise InvalidInput("must be a number, not NaN", *first_index(undefined))
     return array
 

@@ -158,7 +158,8 @@ def test_a_full_product_is_not_ordered(monkeypatch):
 
 def ordered_within(monkeypatch, graph, visits):
     monkeypatch.setattr(ordering, "_MOST_VISITS", visits)
-    return ordering.minimum_degree(sparse.csr_array(graph + graph.T), 10**7)
+    graph = sparse.csr_array(graph + graph.T)
+    return ordering.minimum_degree(graph.indptr, graph.indices, 10**7)
 
 
 def test_a_hub_goes_last_and_costs_the_ordering_nothing(monkeypatch):

@@ -9,7 +9,7 @@ from proxserve.errors import EmptySet
 def require_box(lower: Array, upper: Array) -> None:
     """Raise unless some point lies between bounds of one shape, naming the first entry at fault."""
     crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-    if crossed.any():
+    if np.count_nonzero(crossed):
         index = first_index(crossed)
         where = f" at index {', '.join(map(str, index))}" if index else ""
         ends = f"lower = {lower[index]:g} and upper = {upper[index]:g}"
@@ -18,4 +18,4 @@ def require_box(lower: Array, upper: Array) -> None:
 
 def is_conic(*bounds: Array) -> bool:
     """Whether scaling keeps these bounds: each entry is zero or infinite."""
-    return all(((bound == 0) | np.isinf(bound)).all() for bound in bounds)
+    return all(np.count_nonzero(bound) == np.count_nonzero(np.isinf(bound)) for bound in bounds)

@@ -7,6 +7,7 @@ The shape of M picks Cholesky factors, dense or sparse, Woodbury's formula or co
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +24,7 @@ Solve = Callable[[Array], Array]
 _TALL_BLOCK_ENTRIES = 2**21  # 16 MiB, in place of a copy of the whole matrix
 # Measured in multiplications of the sparse kernel: `_TallGram`'s calls, and the gain of BLAS.
 _TALL_OVERHEAD, _BLAS_SPEEDUP = 5e6, 4
+_SWEEPS = 60  # what the sweeps of a factorisation's solves cost for each entry of a long column
 _SOFT_RIDGE = 1e-4  # eliminating a row loses the digits of 1 / ridge: at most four
 # Three solves to this tolerance reach rounding. The cap returns control to the caller's steps.
 _CG_TOL, _CG_STEPS = 1e-5, 2_000
@@ -104,37 +106,30 @@ class _SparseGram(Gram):
 
     def __init__(self, pattern: Pattern, long: Indices, columns: Array) -> None:
         self._pattern, self._long, self._columns = pattern, long, columns
-        self._place = np.argsort(pattern.order)
         vectors = len(pattern.starts) + len(pattern.by_column.starts)
-        held = len(pattern.rows) + 2 * len(pattern.by_row.indices) + 2 * columns.size + 4 * vectors
+        held = len(pattern.rows) + 2 * len(pattern.by_row.indices) + 2 * columns.size + 5 * vectors
         self.nbytes = 12 * held
         self.work = pattern.work + len(long) * (len(pattern.rows) + columns.size)
 
     def _factor(self, weights: Array, ridge: Array) -> Solve:
-        pattern, order = self._pattern, self._pattern.order
-        values, pivots = pattern.factorise(weights, ridge[order])
-        width = 0
-        if len(self._long):
-            used = np.flatnonzero(weights[self._long])
-            width = len(used)
-            columns = np.multiply(
-                self._columns[used], np.sqrt(weights[self._long[used], np.newaxis]), order="C"
-            )
-            for column in columns:
-                pattern.substitute(values, column)
-            columns, gains = columns.T.copy(), np.zeros((len(order), width))
-            absorb(columns, pivots, gains, np.eye(width))
+        pattern = self._pattern
+        values, pivots = pattern.factorise(weights, ridge)
+        if not len(self._long) or not len(used := weights[self._long].nonzero()[0]):
+            return partial(pattern.solve, values, pivots)
+        pivots[pivots == 0] = np.inf
+        columns = np.empty((len(ridge), width := len(used)))
+        for place, column in enumerate(used):
+            columns[:, place] = pattern.forward(values, self._columns[column])
+        columns *= np.sqrt(weights[self._long[used]])
+        gains = np.zeros(columns.shape)
+        absorb(columns, pivots, gains, np.eye(width))
 
         def solve(r: Array) -> Array:
-            x = r[order]
-            pattern.substitute(values, x)
-            if width:
-                sweep(columns, gains, x, np.zeros(width), 1.0)
+            x = pattern.forward(values, r)
+            sweep(columns, gains, x, np.zeros(width), 1.0)
             x /= pivots
-            if width:
-                sweep(gains, columns, x, np.zeros(width), -1.0)
-            pattern.substitute(values, x, backward=True)
-            return x[self._place]
+            sweep(gains, columns, x, np.zeros(width), -1.0)
+            return pattern.backward(values, x)
 
         return solve
 
@@ -228,11 +223,15 @@ class IterativeGram(Gram):
 def _long_columns(matrix: sparse.csr_array) -> Indices | None:
     """The columns that are cheaper to absorb than to factorise, or None if both cost too much."""
     height, counts = matrix.shape[0], np.bincount(matrix.indices, minlength=matrix.shape[1])
+    longest = int(counts[counts.argmax()])
+    # Absorbing pays for no column unless it does for the longest, even with all of its gain.
+    affordable = longest * matrix.nnz <= min(MOST_ENTRIES, MOST_WORK)
+    if affordable and longest**2 * (1 + longest / 6) <= _SWEEPS * height:
+        return counts[:0]
     lengths = np.append(np.sort(counts)[::-1], 0).astype(float)
     taken = np.arange(len(lengths), dtype=float)
     pairs = np.cumsum(lengths[::-1] ** 2)[::-1]
-    # The sweeps of a factorisation's solves cost about 60 multiplications for each entry.
-    costs = height * taken * (taken / 2 + 60) + pairs + lengths**3 / 6
+    costs = height * taken * (taken / 2 + _SWEEPS) + pairs + lengths * lengths * lengths / 6
     best = int(np.argmin(costs))
     too_many = min(pairs[best], height**2) + height * best > MOST_ENTRIES
     if too_many or costs[best] > MOST_WORK:
@@ -252,7 +251,7 @@ def _sparse_gram(matrix: sparse.csr_array) -> Gram:
     pattern = Pattern.of(short)
     if pattern is None:
         return IterativeGram(matrix)
-    columns = matrix[:, long].toarray()[pattern.order].T.copy() if len(long) else np.empty(0)
+    columns = matrix[:, long].toarray(order="F").T if len(long) else np.empty(0)
     return _SparseGram(pattern, long, columns)
 
 

@@ -37,11 +37,11 @@ class MatrixMap(LinearMap):
         self._compressed = None if isinstance(matrix, np.ndarray) else Compressed.of(matrix)
 
     def apply(self, x: Array) -> Array:
-        return self._matrix @ x if self._compressed is None else self._compressed.times(x)
+        return self._matrix.dot(x) if self._compressed is None else self._compressed.times(x)
 
     def adjoint(self, y: Array) -> Array:
         if self._compressed is None:
-            return np.asarray(y @ self._matrix)
+            return np.asarray(y.dot(self._matrix))
         return self._compressed.combine(y, self.width)
 
     def entries(self) -> Matrix:

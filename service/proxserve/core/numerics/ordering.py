@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from proxserve.core.arrays import Indices, Matrix
-from proxserve.core.numerics.kernels import I4, I8, kernel, reads, writes
+from proxserve.core.numerics.compressed import INDICES, STARTS, Compressed
+from proxserve.core.numerics.kernels import I4, I8, VOID, kernel, reads, writes
 
 # An eliminated node stands for the clique of its neighbours, until a later clique covers that.
 _WAITING, _CLIQUE, _GONE = 0, 1, 2
@@ -112,9 +113,37 @@ def _eliminate(
         last, offsets[pivot], degrees[pivot], shared = kept, first, kept - first, kept - first - 1
 
 
-def minimum_degree(graph: sparse.csr_array, most_entries: int) -> Indices | None:
-    """The nodes of a symmetric pattern in order, or None if its factor has too many entries."""
-    size, starts = graph.shape[0], graph.indptr.astype(np.int32)
+@kernel(VOID(STARTS, INDICES, STARTS, INDICES, _NODES, _NODES, _NODES))
+def _link(
+    row_starts: Indices,
+    columns: Indices,
+    column_starts: Indices,
+    rows: Indices,
+    marks: Indices,
+    starts: Indices,
+    links: Indices,
+) -> None:
+    count = np.uint64(0)
+    for row in range(len(marks)):
+        for p in range(row_starts[row], row_starts[row + 1]):
+            for q in range(column_starts[columns[p]], column_starts[columns[p] + 1]):
+                links[count] = rows[q]
+                count += np.uint64(marks[rows[q]] != row)
+                marks[rows[q]] = row
+        starts[row + 1] = count
+
+
+def gram_graph(by_row: Compressed, by_column: Compressed, pairs: int) -> tuple[Indices, Indices]:
+    """The pattern of M M' in CSR's form. `pairs` is the sum of the columns' squared lengths."""
+    size = len(by_row.starts) - 1
+    starts, links = np.zeros(size + 1, np.int32), np.empty(min(pairs, size * size) + 1, np.int32)
+    _link(*by_row[:2], *by_column[:2], np.full(size, -1, np.int32), starts, links)
+    return starts, links[: starts[-1]]
+
+
+def minimum_degree(starts: Indices, links: Indices, most_entries: int) -> Indices | None:
+    """The nodes of a symmetric CSR pattern in order, or None if its factor has too many entries."""
+    size, starts = len(starts) - 1, starts.astype(np.int32)
     degrees = starts[1:] - starts[:-1]
     # Dense rows would make the search quadratic, so they go last. The threshold is AMD's default.
     kinds = (hubs := degrees > 10 * math.sqrt(size)) * np.int32(_GONE)
@@ -122,7 +151,7 @@ def minimum_degree(graph: sparse.csr_array, most_entries: int) -> Indices | None
     marks, offsets, outside, order = np.full((4, size), -1, np.int32)
     cliques = np.empty(min(size * size // 2, most_entries) + 3 * size, np.int32)
     count = _eliminate(
-        *(_MOST_VISITS, starts, graph.indices.astype(np.int32), starts[1:].copy(), kinds),
+        *(_MOST_VISITS, starts, links.astype(np.int32), starts[1:].copy(), kinds),
         *(degrees, rings, rings.copy(), marks, offsets, outside, cliques, order),
     )
     return None if count < 0 else np.concatenate([order[:count], hubs.nonzero()[0]])

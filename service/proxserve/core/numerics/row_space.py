@@ -1,5 +1,6 @@
 """Rows of a matrix: their scaling to a common size, and an orthonormal basis of their span."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -7,37 +8,46 @@ import numpy as np
 from scipy import linalg
 
 from proxserve.core.arrays import Array, Indices, Matrix
+from proxserve.core.numerics.compressed import STARTS
+from proxserve.core.numerics.kernels import F8, I4, VOID, kernel, writes
 from proxserve.core.numerics.norms import norms
 from proxserve.core.tolerances import EPSILON
 
 _CANCELLED = 1e-3
-_SHRINK = 2.0**-32  # makes room for a norm past the largest float
+_LEAST_SUM, _MOST_SUM = 1e-300, 1e300  # so that the reciprocal is an ordinary number
+
+
+@kernel(VOID(STARTS, writes(F8), writes(I4), writes(F8)), reorder=True)
+def _scale(starts: Indices, values: Array, exponents: Indices, sizes: Array) -> None:
+    """First by the sum of magnitudes, so that no square leaves the range of float64."""
+    for i in range(len(sizes)):
+        total = squares = 0.0
+        for p in range(starts[i], starts[i + 1]):
+            total += abs(values[p])
+        coarse = math.frexp(min(max(total, _LEAST_SUM), _MOST_SUM))[1] if total else 0
+        factor = math.ldexp(1.0, -coarse)
+        for p in range(starts[i], starts[i + 1]):
+            values[p] *= factor
+            squares += values[p] * values[p]
+        sizes[i], fine = math.frexp(math.sqrt(squares))
+        exponents[i], factor = -coarse - fine, math.ldexp(1.0, -fine)
+        for p in range(starts[i], starts[i + 1]):
+            values[p] *= factor
 
 
 def scale_rows(matrix: Matrix) -> tuple[Indices, Array]:
-    """Bring each norm of a dense or CSR matrix's rows into [1/2, 1), in place.
+    """Bring each norm of a real row-major or CSR matrix's rows into [1/2, 1), in place.
 
     The factors are powers of two, which round nothing. It returns their exponents and the norms.
     """
+    height, width = matrix.shape
+    exponents, sizes = np.empty(height, np.int32), np.empty(height)
     if isinstance(matrix, np.ndarray):
-        sizes, exponents = np.frexp(norms(matrix) if len(matrix) else np.empty(0))
-        if np.isinf(sizes).any():
-            matrix *= _SHRINK
-            exponents, sizes = scale_rows(matrix)
-            return exponents + int(np.log2(_SHRINK)), sizes
-        # Two products are several times faster than ldexp, and one factor alone could overflow.
-        half = exponents[:, np.newaxis] // 2
-        matrix *= np.ldexp(1.0, -half)
-        matrix *= np.ldexp(1.0, half - exponents[:, np.newaxis])
-        return -exponents, sizes
-    height = matrix.shape[0]
-    owners, largest = np.repeat(np.arange(height), np.diff(matrix.indptr)), np.zeros(height)
-    np.maximum.at(largest, owners, np.abs(matrix.data))
-    coarse = np.frexp(largest)[1]
-    squares = np.bincount(owners, np.ldexp(matrix.data, -coarse[owners]) ** 2, height)
-    sizes, fine = np.frexp(np.sqrt(squares))
-    np.ldexp(matrix.data, -(coarse + fine)[owners], out=matrix.data)
-    return -(coarse + fine), sizes
+        starts = np.arange(0, matrix.size + 1, width, dtype=np.uint64)
+        _scale(starts, matrix.reshape(-1, copy=False), exponents, sizes)
+    else:
+        _scale(matrix.indptr.astype(np.uint64), matrix.data, exponents, sizes)
+    return exponents, sizes
 
 
 def settled(project: Callable[[Array], Array], x: Array) -> Array:

@@ -15,6 +15,7 @@ def refusal(request):
     return caught.value
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("margin", [1.0, 1e-7])
 @given(seed=st.integers(0, 2**32))
 def test_a_set_cut_off_from_itself_gets_a_certificate(margin, seed):

@@ -35,6 +35,7 @@ def project(request, run=None, **fields):
     return answer("/project/polyhedron", request | fields, run)
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("sizes", SIZES)
 @given(seed=SEEDS)
 def test_finds_a_known_projection_and_proves_it(sizes, seed):
@@ -58,6 +59,7 @@ def test_a_change_of_units_changes_nothing(sizes, unit):
     assert_allclose(reply["x"] / unit, x, atol=1e-9)
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("reach", [1e-13, 1e-8, 1e6])
 @given(seed=SEEDS)
 def test_points_very_near_and_very_far(reach, seed):
@@ -96,6 +98,7 @@ def test_multipliers_are_small_enough_for_any_order_of_sums_to_check_them():
     assert reply["multipliers"]["inequality"].max() < 1e6
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("angle", [1e-3, 1e-6, 1e-8, 1e-10])
 def test_the_tip_of_a_thin_wedge(angle):
     reply = project({"v": [0, 0], "C": [[-angle, 1], [-angle, -1]], "d": [-1, -1]})
@@ -153,6 +156,7 @@ def test_a_set_beyond_float64_overflows():
         project({"v": [1, 1], "A": [1e-200, 0], "b": 1e200})
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_warm_start_saves_iterations_and_a_wild_one_does_no_harm():
     request = random_dense(60, 10, 80)
     first = project(request)
@@ -165,6 +169,7 @@ def test_a_warm_start_saves_iterations_and_a_wild_one_does_no_harm():
         assert_allclose(wild["x"], cold["x"], atol=1e-11)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_batch_starts_from_the_point_before_or_from_its_own_multipliers():
     request = random_dense(60, 10, 80)
     points = request["v"] + np.array([[0], [1e-4], [5]])
@@ -204,6 +209,7 @@ def test_conjugate_gradients_serve_where_factors_would_cost_too_much(monkeypatch
     assert_allclose(reply["x"], x, atol=1e-9)
 
 
+@pytest.mark.usefixtures("without_daqp")
 def test_factors_too_slow_for_the_time_limit_give_way_to_conjugate_gradients(monkeypatch):
     request = random_dense(60, 10, 20)
     expected = project(request)["x"]

@@ -17,10 +17,12 @@ def test_the_layout_follows_the_entries_and_not_the_request(matrix, dense):
     assert isinstance(Rows([matrix], matrix.shape[1]).entries(), np.ndarray) == dense
 
 
-@pytest.mark.parametrize(("height", "kept"), [(20, False), (100, True)])
-def test_a_few_dense_rows_are_not_worth_keeping(height, kept):
-    matrix = np.ones((height, 30))
-    assert (rows_of([matrix], 30) is rows_of([matrix], 30)) == kept
+@pytest.mark.parametrize(
+    ("height", "width", "kept"), [(20, 400, False), (100, 30, False), (100, 100, True)]
+)
+def test_a_few_dense_rows_are_not_worth_keeping(height, width, kept):
+    matrix = np.ones((height, width))
+    assert (rows_of([matrix], width) is rows_of([matrix], width)) == kept
 
 
 @pytest.mark.parametrize(("size", "affordable"), [(100, True), (1000, False)])

@@ -17,6 +17,8 @@ from tests.core.solvers.polyhedron.known import (
 )
 from tests.support import answer, calls_of
 
+pytestmark = pytest.mark.usefixtures("without_daqp")
+
 
 def degenerate(*sizes, density=1.0, distance=1.0):
     def make(rng):

@@ -101,6 +101,6 @@ def face_directions(points: Array, v: Array, x: Array) -> RowSpace:
     tilt, shift = max(reach, lengths.min()) * lengths, np.abs(x).max() * np.abs(v - x).max()
     noise = _ON_FACE * (tilt + shift)
     face = points[np.abs(edges @ (v - x)) <= noise]
-    edges = face - face[:1]
+    edges = np.ascontiguousarray(face - face[:1])
     scale_rows(edges)
     return RowSpace.of(edges)

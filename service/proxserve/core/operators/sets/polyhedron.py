@@ -1,4 +1,5 @@
 import math
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
@@ -52,14 +53,14 @@ class Polyhedron(Polyhedral):
             return None
         if d.size != max(d.shape, default=1):
             raise InvalidInput(f"must be a vector, but has shape {list(d.shape)}")
-        if (unmet := d == -np.inf).any():
+        if np.count_nonzero(unmet := d == -np.inf):
             raise InvalidInput("must be above -inf, which no point meets", *first_index(unmet))
         return d.reshape(-1)
 
-    @property
+    @cached_property
     def traits(self) -> Trait:
         is_cone = is_conic(*self._sides(), self.lower, self.upper)
-        return self.base_traits | (Trait.CONE if is_cone else Trait.NONE)
+        return self.base_traits | Trait.LIGHT | (Trait.CONE if is_cone else Trait.NONE)
 
     def _sides(self) -> list[Array]:
         return [np.empty(0) if side is None else side for side in (self.b, self.d)]
@@ -75,7 +76,12 @@ class Polyhedron(Polyhedral):
         return found
 
     def _box(self, shape: Shape) -> tuple[Array, Array]:
-        return fit(self.lower, shape, "lower"), fit(self.upper, shape, "upper")
+        # For a small point, filling an array takes a fraction of the time of broadcasting.
+        lower, upper = (
+            fit(bound, shape, name) if bound.ndim else np.full(shape, bound)
+            for bound, name in ((self.lower, "lower"), (self.upper, "upper"))
+        )
+        return lower, upper
 
     def check(self, shape: Shape) -> None:
         self._matrices(math.prod(shape))

@@ -25,6 +25,7 @@ from proxserve.core.tolerances import FORMULA_ROUNDING
 
 BRIEF_WORK = 3e3
 """About as long as the interior-point method takes on the smallest problems."""
+WORK_IN_A_SECOND = 2e6
 _ROUNDINGS, _SHORT_BITS = 32, 49  # either moves y by less than NOISE
 _SPARE_DIGITS = 20  # float64's own, and a few
 
@@ -50,6 +51,7 @@ def work_of(problem: Problem, limit: float) -> float:
 
 
 def active_set(problem: Problem, budget: Budget) -> Answer:
+    budget.run.expect(work_of(problem, math.inf) / WORK_IN_A_SECOND)
     digits = _significant_digits(problem)
     # Updates of an inverse can lose its condition number twice.
     with decimal.localcontext(decimal.Context(prec=3 * digits)):

@@ -23,6 +23,7 @@ GOOD = 1e-11
 SPREAD = 1e-5
 """The share of the largest entry below which that entry's rounding nears the default tolerance."""
 
+_LEAST_UNIT = math.ulp(0.0)
 _IN, _SUMS = reads(F8), writes(F8, 2)
 
 
@@ -30,12 +31,13 @@ _IN, _SUMS = reads(F8), writes(F8, 2)
 def _sum_dense(matrix: Array, x: Array, v: Array, y: Array, rows: Array, columns: Array) -> None:
     signed, absolute = columns[0], columns[1]
     for i in range(len(y)):
-        row, factor, total, of_x, of_v = matrix[i], y[i], 0.0, 0.0, 0.0
+        row, factor, total, of_x, of_v, square = matrix[i], y[i], 0.0, 0.0, 0.0, 0.0
         for j in range(len(x)):
             total += row[j] * x[j]
             of_x += abs(row[j] * x[j])
             of_v += abs(row[j] * v[j])
-        rows[0, i], rows[1, i], rows[2, i] = total, of_x, of_v
+            square += row[j] * row[j]
+        rows[0, i], rows[1, i], rows[2, i], rows[3, i] = total, of_x, of_v, square
         for j in range(len(x) if factor else 0):
             signed[j] += row[j] * factor
             absolute[j] += abs(row[j] * factor)
@@ -53,7 +55,7 @@ def _sum_sparse(
     columns: Array,
 ) -> None:
     for i in range(len(y)):
-        factor, total, of_x, of_v = y[i], 0.0, 0.0, 0.0
+        factor, total, of_x, of_v, square = y[i], 0.0, 0.0, 0.0, 0.0
         for p in range(starts[i], starts[i + 1]):
             j, entry = indices[p], values[p]
             total += entry * x[j]
@@ -61,10 +63,11 @@ def _sum_sparse(
             of_v += abs(entry * v[j])
             columns[0, j] += entry * factor
             columns[1, j] += abs(entry * factor)
-        rows[0, i], rows[1, i], rows[2, i] = total, of_x, of_v
+            square += entry * entry
+        rows[0, i], rows[1, i], rows[2, i], rows[3, i] = total, of_x, of_v, square
 
 
-@kernel(numba.types.UniTuple(F8, 4)(I8, *(_IN,) * 6, _SUMS, _SUMS))
+@kernel(numba.types.UniTuple(F8, 10)(I8, *(_IN,) * 6, _SUMS, _SUMS))
 def _compare(
     equalities: int,
     h: Array,
@@ -75,15 +78,19 @@ def _compare(
     y: Array,
     rows: Array,
     columns: Array,
-) -> tuple[float, float, float, float]:
-    """Turn the sums into the arrays of a `BackwardError`, and give its four figures."""
-    entrywise = strict = cancellation = 0.0
-    least, top = math.inf, 0.0
-    for entry in x:
-        top = max(top, abs(entry))
+) -> tuple[float, float, float, float, float, float, float, float, float, float]:
+    """Turn the sums into the arrays of a `BackwardError`, and give its figures."""
+    entrywise = strict = cancellation = violation = top = v_size = y_size = 0.0
+    least, unit, of_x, of_w = math.inf, _LEAST_UNIT, 0.0, 0.0
+    for j in range(len(x)):
+        top, v_size, unit = max(top, abs(x[j])), max(v_size, abs(v[j])), max(unit, abs(x[j] - v[j]))
     for i in range(len(y)):
         rows[0, i] -= h[i]
         rows[1, i] += abs(h[i])
+        beyond = (abs(rows[0, i]) if i < equalities else rows[0, i]) / math.sqrt(rows[3, i] or 1.0)
+        if beyond > violation or beyond != beyond:
+            violation = beyond
+        y_size = max(y_size, abs(y[i]))
         error = abs(rows[0, i]) if i < equalities or y[i] > 0 else rows[0, i]
         if error > 0:
             strict = max(strict, error / rows[1, i])
@@ -92,6 +99,8 @@ def _compare(
         z, size = v[j] - columns[0, j], abs(x[j]) + abs(v[j])
         w, terms = min(max(z, lower[j]), upper[j]), size + columns[1, j]
         columns[0, j], columns[1, j] = w, terms
+        to_x, to_w = (x[j] - v[j]) / unit, (w - v[j]) / unit  # so that no square underflows
+        of_x, of_w = of_x + to_x * to_x, of_w + to_w * to_w
         if abs(x[j] - w) > entrywise * terms:
             entrywise = abs(x[j] - w) / terms
         if 0 < abs(x[j]) < least * max(terms, top):
@@ -99,7 +108,8 @@ def _compare(
         may_be_free = lower[j] < upper[j] and abs(z - w) <= NOISE * terms
         if may_be_free and size > 0 and terms > cancellation * size:
             cancellation = terms / size
-    return entrywise, max(strict, entrywise), cancellation, least
+    strict, to_x, to_w = max(strict, entrywise), unit * math.sqrt(of_x), unit * math.sqrt(of_w)
+    return entrywise, strict, cancellation, least, violation, to_x, to_w, top, v_size, y_size
 
 
 def has_mixed_units(matrix: Matrix) -> bool:
@@ -109,6 +119,8 @@ def has_mixed_units(matrix: Matrix) -> bool:
 
 
 class BackwardError(NamedTuple):
+    """With the norms that the same pass gives, from which the other residuals follow."""
+
     entrywise: float
     """The reply's residual of that name."""
     strict: float
@@ -117,6 +129,15 @@ class BackwardError(NamedTuple):
     """The most by which the terms of a free entry exceed its size."""
     least_entry: float
     """The least nonzero entry of x, over its terms or else over the largest entry."""
+    violation: float
+    """The distance from x to the farthest row that it misses."""
+    x_distance: float
+    w_distance: float
+    """Both are from v."""
+    x_size: float
+    v_size: float
+    y_size: float
+    """The largest magnitudes."""
     excess: Array
     """M x - h."""
     row_terms: Array
@@ -137,7 +158,7 @@ class BackwardError(NamedTuple):
         v: Array,
         y: Array,
     ) -> "BackwardError":
-        rows, columns = np.empty((3, len(y))), np.zeros((2, len(x)))
+        rows, columns = np.empty((4, len(y))), np.zeros((2, len(x)))
         if isinstance(matrix, Compressed):
             _sum_sparse(*matrix, x, v, y, rows, columns)
         else:

@@ -19,7 +19,10 @@ _COUNTS_AS_ZERO = 1e-9  # by the contract
 _MEANT_AS_ZERO = 1e-4  # an entry of g that cancels this far would have vanished in the limit
 _REFINEMENTS = 3  # a step can take a multiplier to 0, which the next must make up for
 _MOST_ENTRIES, _SECONDS_PER_ENTRY = 4_000_000, 5e-6  # of HiGHS's set-up, which cannot be stopped
+_SECONDS_TO_IMPORT = 0.3  # scipy's interface to HiGHS
+_MOST_DENSE_ENTRIES = 100_000  # only sparse factors have a bound on their cost
 _NOISE_LEVELS = (1e-6, 1e-9, 1e-12, 1e-15, 0.0)  # every third digit, as the level is unknown
+_LARGE_SIZE = 1e5  # of a point whose rounding nears the default tolerance
 
 DIVERGENT_SIZE = 1e11
 """A proof that covers points of this size stands, whatever a method may find farther out."""
@@ -55,14 +58,17 @@ def _refined(problem: Problem, y: Array) -> Array:
     meant = np.flatnonzero(np.abs(g) < limit * magnitudes)
     if len(meant) == 0:
         return y
-    terms = sparse.csc_array(problem.rows.entries()[:, meant]).T * y / magnitudes[meant, np.newaxis]
-    terms = sparse.csr_array(terms)
+    matrix = problem.rows.entries()
+    is_small = problem.rows.is_dense and matrix.size <= _MOST_DENSE_ENTRIES
+    columns = matrix[:, meant] if is_small else sparse.csc_array(matrix[:, meant])
+    terms = columns.T * y / magnitudes[meant, np.newaxis]
+    terms = terms if is_small else sparse.csr_array(terms)
     solve = gram_of(terms).factor(np.ones(len(y)), np.full(len(meant), SOLVE_ROUNDING))
     shares = solve(g[meant] / magnitudes[meant]) @ terms
     return problem.signed(y * (1 - shares))
 
 
-def thresholded(problem: Problem, guess: Array, size: float) -> Array | None:
+def _thresholded(problem: Problem, guess: Array, size: float) -> Array | None:
     """The guess without its noise, if that proves it."""
     y = problem.signed(guess) * (problem.h < FAR)
     y /= largest(y)
@@ -70,25 +76,45 @@ def thresholded(problem: Problem, guess: Array, size: float) -> Array | None:
     return next((y for y in candidates if proves_empty(problem, y, size)), None)
 
 
-def refute_by(problem: Problem, guess: Array) -> None:
-    """Raise `Infeasible` if a method's multipliers have diverged to a certificate."""
-    if (y := thresholded(problem, guess, DIVERGENT_SIZE)) is not None:
+def refute_by(problem: Problem, guess: Array, *, refine: bool = False) -> None:
+    """Raise `Infeasible` if a method's multipliers have diverged to a certificate.
+
+    It pays to `refine` those so large that the method's steps are mostly rounding.
+    """
+    search = _refined_until_proof if refine else _thresholded
+    if (y := search(problem, guess, DIVERGENT_SIZE)) is not None:
         raise Infeasible(y)
+
+
+def refute_by_ray(problem: Problem, ray: Array) -> None:
+    """The same for a solved certificate. Where g cancels to rounding, a smaller margin will do."""
+    y = problem.signed(ray) / largest(ray)
+    y = _refined(problem, y * (np.abs(y) > _NOISE_LEVELS[1]))
+    if not proves_empty(problem, y, _LARGE_SIZE):
+        return
+    g, magnitudes = np.abs(_combined(problem, y))
+    left = (SOLVE_ROUNDING * magnitudes < g) & (g <= _COUNTS_AS_ZERO * magnitudes)
+    if not left.any() or proves_empty(problem, y, DIVERGENT_SIZE):
+        raise Infeasible(y)
+
+
+def _refined_until_proof(problem: Problem, guess: Array, size: float) -> Array | None:
+    if (y := _thresholded(problem, guess, size)) is not None:
+        return y
+    y = problem.signed(guess) / largest(guess)
+    for _ in range(_REFINEMENTS):
+        if not _has_time(problem):
+            return None
+        y = _refined(problem, y)
+        if proves_empty(problem, y, size):
+            return y
+    return None
 
 
 def find_certificate(problem: Problem, guesses: Iterable[Array], size: float) -> Array | None:
     """The first guess that proves it, once thresholded or refined."""
-    for guess in guesses:
-        if (y := thresholded(problem, guess, size)) is not None:
-            return y
-        y = problem.signed(guess) / largest(guess)
-        for _ in range(_REFINEMENTS):
-            if not _has_time(problem):
-                return None
-            y = _refined(problem, y)
-            if proves_empty(problem, y, size):
-                return y
-    return None
+    found = (_refined_until_proof(problem, guess, size) for guess in guesses)
+    return next((y for y in found if y is not None), None)
 
 
 def _has_time(problem: Problem) -> bool:
@@ -102,6 +128,7 @@ def phase_one(problem: Problem) -> Iterator[Array]:
     """Multipliers of the linear program that minimises the sum of the violations."""
     if not _has_time(problem):
         return
+    current_run().expect(_SECONDS_TO_IMPORT)
     from scipy.optimize import linprog  # slow to import, and seldom needed
 
     first, height, width = problem.equalities, problem.rows.height, problem.rows.width

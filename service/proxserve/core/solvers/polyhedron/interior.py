@@ -7,15 +7,17 @@ The start is infeasible and the dual is regularised, as in PIQP (Schwan et al., 
 """
 
 import math
+from functools import partial
+from typing import Any
 
 import numba
 import numpy as np
 
-from proxserve.core.arrays import Array, Indices, Mask
-from proxserve.core.numerics.compressed import INDICES
+from proxserve.core.arrays import Array, Indices
+from proxserve.core.numerics.compressed import COMPRESSED, INDICES, Compressed, add_product
 from proxserve.core.numerics.gram import Solve
 from proxserve.core.numerics.kernels import BOOL, F8, I8, VOID, kernel, reads, writes
-from proxserve.core.solvers.polyhedron.certificates import DIVERGENT_SIZE, thresholded
+from proxserve.core.solvers.polyhedron.certificates import DIVERGENT_SIZE, refute_by
 from proxserve.core.solvers.polyhedron.problem import (
     FAR,
     Answer,
@@ -24,6 +26,7 @@ from proxserve.core.solvers.polyhedron.problem import (
     largest,
     least_ridge,
 )
+from proxserve.core.tolerances import EPSILON
 
 _STEP_SHARE = 0.999  # of the way to the boundary, as is usual
 # Two steps in a row below this length call for a more central point, so much farther out.
@@ -35,30 +38,42 @@ _DIVERGED = 1e20  # multipliers whose rounding alone is far larger than the poin
 
 _IN, _OUT = reads(F8), writes(F8)
 _THREE = numba.types.UniTuple(F8, 3)
-_CONSTRAINTS = (I8, INDICES, _IN, writes(F8, 2))
-"""The number of equalities, `entries`, `signs`, and the `state`: t, z, errors, dt and dz."""
+_SYSTEM = (*COMPRESSED, I8, INDICES, _IN, writes(F8, 2), writes(F8, 2))
+"""M, the number of equalities, `entries`, `signs`, and the arrays `state` and `point`."""
+_T, _Z, _ERROR, _DT, _DZ, _WANTED, _LIMIT = range(7)
+"""The rows of `state`. A step aims to change each t z by what is wanted."""
+_X, _DX, _GRADIENT, _WEIGHT, _PRODUCT, _V, _MOVABLE = range(7)
+"""The rows of `point`. The product is M'y or M'dy, which leaves it 0 once it is used."""
+_NO_ROWS = Compressed(np.zeros(1, np.uint64), np.empty(0, np.uint32), np.empty(0))
 
 
-@kernel(_THREE(*_CONSTRAINTS, _IN, _IN, _IN, reads(BOOL), _OUT, _OUT, _OUT))
+@kernel(numba.types.UniTuple(F8, 4)(*_SYSTEM, _OUT, _OUT))
 def _linearise(
+    starts: Indices,
+    indices: Indices,
+    values: Array,
     first: int,
     entries: Indices,
     signs: Array,
     state: Array,
-    limits: Array,
-    x: Array,
-    v: Array,
-    movable: Mask,
-    gradient: Array,
-    weights: Array,
+    point: Array,
+    image: Array,
     ridge: Array,
-) -> tuple[float, float, float]:
-    """Complete `errors` from M x and `gradient` from M'y, and fill `weights` and `ridge`.
+) -> tuple[float, float, float, float]:
+    """Fill the errors, the gradient, the weights and `ridge`. `image` is for M x.
 
-    It gives the relative error of the point, the sum of t z and the size of x.
+    It gives the relative error of the point, the sum of t z, and the sizes of x and y.
     """
-    t, z, errors = state[0], state[1], state[2]
-    height, size, square, product, violation = len(ridge), 0.0, 0.0, 0.0, 0.0
+    t, z, errors, limits = state[_T], state[_Z], state[_ERROR], state[_LIMIT]
+    x, gradient, weights = point[_X], point[_GRADIENT], point[_WEIGHT]
+    height, size, y_size, square, product, violation = len(ridge), 0.0, 0.0, 0.0, 0.0, 0.0
+    add_product(starts, indices, values, x, image, False)
+    add_product(starts, indices, values, z, point[_PRODUCT], True)
+    for j in range(len(x)):
+        moved = x[j] - point[_V, j]
+        gradient[j], weights[j], point[_PRODUCT, j] = point[_PRODUCT, j] + moved, 1.0, 0.0
+        square += moved * moved
+        size = max(size, abs(x[j]))
     for k in range(len(entries)):
         i, j = height + k, entries[k]
         errors[i] = signs[k] * x[j] + t[i] - limits[i]
@@ -66,62 +81,86 @@ def _linearise(
         weights[j] += z[i] / t[i]
         product += t[i] * z[i]
     for j in range(len(x)):
-        gradient[j] += x[j] - v[j]
-        weights[j] = movable[j] / (1 + weights[j])
-        square += (x[j] - v[j]) * (x[j] - v[j])
-        size = max(size, abs(x[j]))
+        weights[j] = point[_MOVABLE, j] / weights[j]
     for i in range(height):
-        errors[i] += t[i] - limits[i]
+        errors[i] = image[i] + (t[i] - limits[i])
         ridge[i] = t[i] / z[i] if i >= first else 0.0
         product += t[i] * z[i]
         violation = max(violation, abs(errors[i]) / (max(size, 1.0) + abs(limits[i])))
+        y_size = max(y_size, abs(z[i]))
     gap = product / max(square, max(size, 1.0) * math.sqrt(square))
-    return max(gap, violation), product, size
+    return max(gap, violation), product, size, y_size
 
 
-@kernel(VOID(*_CONSTRAINTS, _IN, _IN, _IN, _OUT, _OUT))
+@kernel(VOID(*_SYSTEM, F8, F8, _OUT))
 def _eliminate(
+    starts: Indices,
+    indices: Indices,
+    values: Array,
     first: int,
     entries: Indices,
     signs: Array,
     state: Array,
-    wanted: Array,
-    gradient: Array,
-    weights: Array,
-    dx: Array,
+    point: Array,
+    centre: float,
+    correction: float,
     right: Array,
 ) -> None:
-    """Fill dx as it would be if y stood still, and the `right` side but for M dx."""
-    t, z, errors, height = state[0], state[1], state[2], len(right)
+    """Fill dx as it would be if y stood still, and the `right` side of the system for dy."""
+    t, z, errors, wanted = state[_T], state[_Z], state[_ERROR], state[_WANTED]
+    dx, weights, height = point[_DX], point[_WEIGHT], len(right)
     for j in range(len(dx)):
-        dx[j] = -weights[j] * gradient[j]
+        dx[j] = -weights[j] * point[_GRADIENT, j]
+    for i in range(len(t)):
+        wanted[i] = centre - correction * state[_DT, i] * state[_DZ, i] - t[i] * z[i]
+    for i in range(height):
+        right[i] = errors[i] + (wanted[i] / z[i] if i >= first else 0.0)
     for k in range(len(entries)):
         i, j = height + k, entries[k]
         dx[j] -= weights[j] * signs[k] * (wanted[i] + z[i] * errors[i]) / t[i]
-    for i in range(height):
-        right[i] = errors[i] + (wanted[i] / z[i] if i >= first else 0.0)
+    add_product(starts, indices, values, dx, right, False)
 
 
-@kernel(_THREE(*_CONSTRAINTS, _IN, _IN, _IN))
+@kernel(_THREE(*_SYSTEM, _IN, BOOL))
 def _recover(
-    first: int, entries: Indices, signs: Array, state: Array, wanted: Array, dx: Array, dy: Array
+    starts: Indices,
+    indices: Indices,
+    values: Array,
+    first: int,
+    entries: Indices,
+    signs: Array,
+    state: Array,
+    point: Array,
+    dy: Array,
+    take: bool,
 ) -> tuple[float, float, float]:
-    """Fill dt and dz. It gives the shares of them that keep t and z positive, and t.z after."""
-    t, z, errors, dt, dz = state[0], state[1], state[2], state[3], state[4]
-    height, primal, dual, product = len(dy), 1.0, 1.0, 0.0
+    """Complete the step from dy, and `take` it if it is finite.
+
+    It gives the shares of it that keep t and z positive, and t.z after it, or else NaN.
+    """
+    t, z, dt, dz, wanted = state[_T], state[_Z], state[_DT], state[_DZ], state[_WANTED]
+    dx, height, fall_of_t, fall_of_z, product = point[_DX], len(dy), _STEP_SHARE, _STEP_SHARE, 0.0
+    add_product(starts, indices, values, dy, point[_PRODUCT], True)
+    for j in range(len(dx)):
+        dx[j], point[_PRODUCT, j] = dx[j] - point[_WEIGHT, j] * point[_PRODUCT, j], 0.0
+        product += 0.0 * (dx[j] * dx[j])
     for i in range(len(t)):
         if i < height:
             dz[i] = dy[i]
             dt[i] = (wanted[i] - t[i] * dz[i]) / z[i] if i >= first else 0.0
         else:
-            dt[i] = -errors[i] - signs[i - height] * dx[entries[i - height]]
+            dt[i] = -state[_ERROR, i] - signs[i - height] * dx[entries[i - height]]
             dz[i] = (wanted[i] - z[i] * dt[i]) / t[i]
-        if _STEP_SHARE * t[i] + primal * dt[i] < 0:
-            primal = -_STEP_SHARE * t[i] / dt[i]
-        if _STEP_SHARE * z[i] + dual * dz[i] < 0 and i >= first:
-            dual = -_STEP_SHARE * z[i] / dz[i]
+        if i >= first:
+            fall_of_t, fall_of_z = max(fall_of_t, -dt[i] / t[i]), max(fall_of_z, -dz[i] / z[i])
+    primal, dual = _STEP_SHARE / fall_of_t, _STEP_SHARE / fall_of_z
     for i in range(len(t)):
         product += (t[i] + primal * dt[i]) * (z[i] + dual * dz[i])
+    if take and abs(product) < math.inf:
+        for j in range(len(dx)):
+            point[_X, j] += primal * dx[j]
+        for i in range(len(t)):
+            t[i], z[i] = t[i] + primal * dt[i], z[i] + dual * dz[i]
     return primal, dual, product
 
 
@@ -138,12 +177,18 @@ class InteriorPoint:
         entries = np.concatenate([below, above]).astype(np.uint32)
         signs = np.ones(len(entries))
         signs[: len(below)] = -1.0
-        self._limits = np.concatenate([problem.h, -problem.lower[below], problem.upper[above]])
-        state = np.zeros((5, len(self._limits)))
-        self._t, self._z, self._errors, self._dt, self._dz = state
-        self._dx = np.empty(len(problem.v))
-        self._y = self._z[: len(problem.h)]
-        self._constraints = problem.equalities, entries, signs, state
+        height, self._is_dense = len(problem.h), problem.rows.is_dense
+        state, point = np.zeros((7, height + len(entries))), np.zeros((7, len(problem.v)))
+        self._t, self._z, self._limits = state[_T], state[_Z], state[_LIMIT]
+        self._x, self._dx, _, self._weights, self._adjoint, _, _ = point
+        np.concatenate([problem.h, -problem.lower[below], problem.upper[above]], out=self._limits)
+        point[_V], point[_MOVABLE] = problem.v, problem.movable
+        self._y, self._right, self._ridge = self._z[:height], np.empty(height), np.empty(height)
+        # The kernels multiply by a sparse M themselves. BLAS does that for a dense one.
+        matrix = _NO_ROWS if self._is_dense else problem.rows.for_kernels()
+        system = *matrix, problem.equalities, entries, signs, state, point
+        kernels: list[Any] = [_linearise, _eliminate, _recover]
+        self._linearise, self._eliminate, self._recover = (partial(k, *system) for k in kernels)
         self._start(entries, signs)
         self._measure()
 
@@ -153,10 +198,12 @@ class InteriorPoint:
         x, ridge = problem.clip(problem.v), np.ones(len(problem.h))
         ridge[:first] = 1e-6  # equalities all but hold, and dependent ones keep a pivot
         solve = rows.gram.factor(problem.movable.astype(float), ridge)
-        self._x = x = x - problem.movable * rows.adjoint(solve(problem.signed(problem.excess(x))))
+        self._x[:] = x = x - problem.movable * rows.adjoint(
+            solve(problem.signed(problem.excess(x)))
+        )
         slacks = self._limits - np.concatenate([rows.apply(x), signs * x[entries]])
         self._t[first:] = slacks[first:]
-        self._widen(max(-self._t.min(initial=0.0), largest(x - problem.v)))
+        self._widen(max(-self._t[self._t.argmin()], largest(x - problem.v)))
 
     def _widen(self, margin: float) -> None:
         """Keep slacks this far from 0. Equal products t z make far bounds harmless."""
@@ -166,46 +213,46 @@ class InteriorPoint:
         self._margin = margin
 
     def _measure(self) -> None:
-        problem, height = self._problem, len(self._y)
-        self._errors[:height] = problem.rows.apply(self._x)
-        self._gradient = problem.rows.adjoint(self._y)
-        self._weights, self._ridge = np.zeros(len(self._x)), np.empty(height)
-        self.error, self._product, self._x_size = _linearise(
-            *self._constraints,
-            *(self._limits, self._x, problem.v, problem.movable),
-            *(self._gradient, self._weights, self._ridge),
-        )
+        rows = self._problem.rows
+        image = rows.apply(self._x) if self._is_dense else np.zeros(len(self._y))
+        if self._is_dense:
+            self._adjoint[:] = rows.adjoint(self._y)
+        figures = self._linearise(image, self._ridge)
+        self.error, self._product, self._x_size, self._y_size = figures
 
-    def _direction(self, solve: Solve, wanted: Array) -> tuple[float, float, float]:
-        """Fill in the Newton step that removes the errors and changes each t z by `wanted`."""
-        rows, dx, right = self._problem.rows, self._dx, np.empty(len(self._y))
-        _eliminate(*self._constraints, wanted, self._gradient, self._weights, dx, right)
-        dy = solve(right + rows.apply(dx))
-        dx -= self._weights * rows.adjoint(dy)
-        return _recover(*self._constraints, wanted, dx, dy)
+    def _direction(
+        self, solve: Solve, centre: float, correction: float, take: bool
+    ) -> tuple[float, float, float]:
+        """Find the Newton step that removes the errors and takes each t z to the `centre`.
+
+        With a `correction` of 1 it allows for the product dt dz of the direction before.
+        """
+        self._eliminate(centre, correction, self._right)
+        if self._is_dense:
+            dy = solve(self._right + self._problem.rows.apply(self._dx))
+            self._adjoint[:] = self._problem.rows.adjoint(dy)
+        else:
+            dy = solve(self._right)
+        shares_and_product: tuple[float, float, float] = self._recover(dy, take)
+        return shares_and_product
 
     def _step(self) -> bool:
         """Predict and correct. It gives up where the multipliers diverge, as in an empty set."""
-        t, z, y_size = self._t, self._z, largest(self._y)
-        self.diverged = y_size > _DIVERGED or (
-            y_size > DIVERGENT_SIZE
-            and thresholded(self._problem, self._y, DIVERGENT_SIZE) is not None
-        )
+        y_size = self._y_size
+        if y_size > DIVERGENT_SIZE:
+            refute_by(self._problem, self._y, refine=y_size * EPSILON > 1)
+        self.diverged = y_size > _DIVERGED
         if self.diverged:
             return False
         ridge = self._ridge + least_ridge(self._x_size, y_size)
         solve = self._problem.rows.gram.factor(self._weights, ridge)
-        wanted = -t * z
-        primal, dual, product = self._direction(solve, wanted)
+        primal, dual, product = self._direction(solve, 0.0, 0.0, not self._product > 0)
         if self._product > 0:
-            mean = self._product / (len(t) - self._problem.equalities)
-            wanted += min(product / self._product, 1.0) ** 3 * mean - self._dt * self._dz
-            primal, dual, product = self._direction(solve, wanted)
-        if not math.isfinite(product + self._dx.dot(self._dx)):
+            mean = self._product / (len(self._t) - self._problem.equalities)
+            centre = min(product / self._product, 1.0) ** 3 * mean
+            primal, dual, product = self._direction(solve, centre, 1.0, True)
+        if not math.isfinite(product):
             return False
-        self._x += primal * self._dx
-        t += primal * self._dt
-        z += dual * self._dz
         self._short_steps = self._short_steps + 1 if max(primal, dual) < _SHORT_STEP else 0
         if self._short_steps > 1 and self._widenings < _MOST_WIDENINGS:
             # The answer lies farther out than the start supposed, and steps would only crawl there.

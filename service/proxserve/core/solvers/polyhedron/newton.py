@@ -45,7 +45,7 @@ class _Ascent:
         self._problem = problem
         self._smoothing = 0.0
         self._scratch = np.empty(len(problem.v), np.int64)
-        self._move(y, problem.v - problem.rows.adjoint(y) if y.any() else problem.v)
+        self._move(y, problem.v - problem.rows.adjoint(y) if np.count_nonzero(y) else problem.v)
 
     def _move(self, y: Array, z: Array) -> None:
         """z is v - M'y. Updating it, and not forming it anew, lets x get more exact than y."""
@@ -81,7 +81,7 @@ class _Ascent:
         for _ in range(_DIRECTION_SOLVES):
             d = problem.rows.gram.factor(weights, ridge)(self._gradient)
             blocked = (self.y == 0) & (d != problem.signed(d))
-            if not blocked.any():
+            if not np.count_nonzero(blocked):
                 break
             ridge, d[blocked] = np.where(blocked, np.inf, ridge), 0.0
         return d
@@ -89,7 +89,7 @@ class _Ascent:
     def _search(self, d: Array, g: Array) -> float:
         """The t in [0, 1] where the dual is largest along d, given g = M'd."""
         # Measured from x, or the rounding of g.x would swamp the last steps' slope.
-        x, slope = self.x, float(d @ self._gradient)
+        x, slope = self.x, float(d.dot(self._gradient))
         lower, upper = self._problem.lower - x, self._problem.upper - x
         return knapsack_root(self._z - x, g, lower, upper, -slope, 0.0, 1.0, self._scratch)
 
@@ -106,7 +106,7 @@ class _Ascent:
         t = self._search(d, g)
         y = self.y + t * d
         crossed = y != problem.signed(y)
-        if crossed.any():
+        if np.count_nonzero(crossed):
             t = self._step_within_signs(d, g, t, crossed)
         else:
             self._move(y, self._z - t * g)

@@ -103,21 +103,23 @@ class Problem:
 
     def judge(self, x: Array, y: Array, method: str, kkt_error: float) -> Answer:
         """The residuals of a point within the bounds, and of multipliers of the right signs."""
-        r, s = self.distance(x), max(largest(x), largest(self.v))
-        y = y * (self.h < FAR) if r else np.zeros(len(y))  # the caller's limit may be infinite
+        y = y * (self.h < FAR)  # the caller's limit may be infinite
         bounds, matrix, gap = (self.lower, self.upper), self.rows.for_kernels(), 0.0
         backward = BackwardError.of(matrix, self.equalities, self.h, bounds, x, self.v, y)
-        violation, w = largest(self.signed(backward.excess) / self.rows.norms), backward.w
+        r, s, w = backward.x_distance, max(backward.x_size, backward.v_size), backward.w
+        if not r and np.count_nonzero(y):
+            return self.judge(x, np.zeros(len(y)), method, kkt_error)
         if r:
             # Both terms of the gap are divided by r first, so that no square underflows.
-            moved = (w - self.v) / r
-            dual = r * (moved @ moved) / 2 + (y / r) @ self.excess(w)
-            gap = float(abs(r / 2 - dual) / max(r, s))
-            if largest(y) > _HUGE * r:
+            moved = backward.w_distance
+            dual = moved / r * moved / 2 + float((y / r).dot(self.excess(w)))
+            gap = abs(r / 2 - dual) / max(r, s)
+            if backward.y_size > _HUGE * r:
                 # Multipliers that cancel leave the gap to the order of the caller's sums.
                 terms = float(self.rows.absolute_adjoint(y / r) @ np.abs(w))
                 rounding = EPSILON * terms / max(r, s)
                 kkt_error = max(kkt_error, rounding) if rounding > _CHECKABLE else kkt_error
+        violation = backward.violation
         feasibility = violation / s if s else math.inf if violation else 0.0
         if math.isnan(gap + feasibility):
             feasibility = gap = math.inf

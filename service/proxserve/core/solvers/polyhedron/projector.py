@@ -4,6 +4,7 @@ It scales the data for `solver.py`, and the answer or the certificate back.
 """
 
 import math
+import time
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 
 from proxserve.core.arrays import Array
 from proxserve.core.function import Matvec
+from proxserve.core.numerics.cholesky import MOST_WORK
 from proxserve.core.run import Report
 from proxserve.core.solvers.polyhedron.certificates import Infeasible
 from proxserve.core.solvers.polyhedron.derivative import along_face
@@ -26,6 +28,7 @@ _UNIT_RANGE = 1000  # of exponents, so that a unit and its reciprocal are both o
 _DISTANT, _NEARBY = 1e5, 1e2
 _SUSPECT_VIOLATION = 1e-8  # over the least size of a point of the set
 _LEAST_SHARE = 1e-8  # so that the nearer point still lies far beyond the error in x
+_ZERO = np.zeros(1)
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,8 +89,8 @@ class Projector:
         self.counts = equalities, len(h) - equalities
         self._h = np.ldexp(h, rows.exponents)
         self._last: Array | None = None
-        least_sizes = [-self._h, self._h[:equalities], lower, -upper]
-        self._least_size = max(sizes.max(initial=0.0) for sizes in least_sizes)
+        sizes = np.concatenate([_ZERO, -self._h, self._h[:equalities], lower, -upper])
+        self._least_size = float(sizes[sizes.argmax()])
         self._checked = self._least_size == 0  # for emptiness: the origin is a point of it
         if self._least_size == np.inf:
             raise Overflow("the set's points do not fit in float64; rescale the problem")
@@ -119,9 +122,11 @@ class Projector:
     def _nearest(self, v: Array, start: Array | None, tol: float, budget: Budget) -> _Solved:
         """The projection, to the rounding of its own largest entry."""
         found = nearest = self._solve(v, start, tol, budget)
-        if found.answer.normwise <= tol and found.answer.method != "active_set":  # that is exact
+        answer, sizes = found.answer, found.answer.backward
+        is_far = sizes.v_size > _DISTANT * sizes.x_size
+        if is_far and answer.normwise <= tol and answer.method != "active_set":  # that is exact
             nearest = self._approach(found, v, tol, budget)
-        if v.any() and self._may_be_empty(nearest, tol) and not budget.reason_to_stop():
+        if self._may_be_empty(nearest, tol) and v.any() and not budget.reason_to_stop():
             self._solve(np.zeros(len(v)), None, tol, budget)  # in the set's own units
             self._checked = True
         if nearest is found or (answer := _seen_from_afar(found, nearest, tol)).normwise > tol:
@@ -132,7 +137,7 @@ class Projector:
         """The rounding of a far point can hide it."""
         if self._checked:
             return False
-        violation = found.answer.feasibility * largest(found.x)
+        violation = found.answer.feasibility * found.answer.backward.x_size * 2.0**found.exponent
         return found.answer.normwise > tol or violation > _SUSPECT_VIOLATION * self._least_size
 
     def _approach(self, found: _Solved, v: Array, tol: float, budget: Budget) -> _Solved:
@@ -164,7 +169,8 @@ class Projector:
         exponent = min(max(math.frexp(size)[1], -_UNIT_RANGE), _UNIT_RANGE)
         scale, budget.unit = 2.0**-exponent, 2.0**exponent
         h, bounds = np.minimum(scale * self._h, FAR), (scale * self._lower, scale * self._upper)
-        rows = self._rows.within(budget.run.seconds_left())
+        budget.run.expect(self._rows.gram.work / MOST_WORK)
+        rows = self._rows.within(budget.run.deadline - time.monotonic())
         problem = Problem(rows, self._equalities, h, *bounds, self._movable, scale * v)
         if start is not None:
             start = problem.signed(np.ldexp(start, -exponent - self._rows.exponents)) * (h < FAR)

@@ -7,13 +7,18 @@ of scaled iterative refinement (Weber, Sager and Gleixner 2019).
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from proxserve.core.arrays import Array
-from proxserve.core.solvers.polyhedron.active_set import BRIEF_WORK, active_set, work_of
+from proxserve.core.run import current_run
+from proxserve.core.solvers.polyhedron.active_set import (
+    BRIEF_WORK,
+    WORK_IN_A_SECOND,
+    active_set,
+    work_of,
+)
 from proxserve.core.solvers.polyhedron.backward_error import GOOD, NOISE, has_mixed_units
 from proxserve.core.solvers.polyhedron.certificates import Infeasible, proves_empty, refute_by
 from proxserve.core.solvers.polyhedron.problem import FAR, Answer, Budget, Problem, largest
@@ -27,7 +32,8 @@ _SMALL = 1e-3  # of the largest entry: a change by NOISE of that leaves larger r
 _CORRECTIONS = 4  # where refinement converges at all, one or two steps are the rule
 _MOST_CANCELLATION = 1e7  # the rounding of terms so much larger than an entry is 1e-9 of it
 _SWEEPS = 30  # each passes a column's unit on to those that share a row with it
-_MOST_WORK = 2e6  # about a second
+_SECONDS_IN_A_SWEEP = 3e-4  # at the least, for scipy's calls
+_MOST_WORK = WORK_IN_A_SECOND
 
 
 def refined(
@@ -35,8 +41,11 @@ def refined(
 ) -> Answer:
     """The answer made accurate entry by entry, as far as can be afforded."""
     if answer.backward.entrywise > GOOD and work_of(problem, BRIEF_WORK) > BRIEF_WORK:
-        for steps in (_corrections, partial(_relaxations, project=project), _corrections):
-            answer = _best(problem, answer, steps(problem, answer), tol, budget)
+        answer = _best(problem, answer, _corrections(problem, answer), tol, budget)
+        # Multipliers of the large entries' size can cancel, and so hide an error in the small.
+        relaxations = _relaxations(problem, answer, project)
+        answer = _best(problem, answer, relaxations, tol, budget, _MOST_CANCELLATION)
+        answer = _best(problem, answer, _corrections(problem, answer), tol, budget)
     # The more doubtful an answer that checks, the more a second opinion may cost.
     checks, doubt = answer.error <= max(tol, GOOD), _doubt(problem, answer)
     allowed = min(BRIEF_WORK * doubt, _MOST_WORK) if checks else _MOST_WORK
@@ -66,13 +75,23 @@ def _doubt(problem: Problem, answer: Answer) -> float:
 
 
 def _best(
-    problem: Problem, best: Answer, later: Iterator[Answer], tol: float, budget: Budget
+    problem: Problem,
+    best: Answer,
+    later: Iterator[Answer],
+    tol: float,
+    budget: Budget,
+    cancellation: float = np.inf,
 ) -> Answer:
-    while best.backward.entrywise > GOOD and budget.spend(problem, best.x, best.error):
-        if (answer := next(later, None)) is None:
+    """It takes later answers until one needs no refinement, and has at most that cancellation."""
+
+    def rank(one: Answer) -> tuple[float, float, bool, float]:
+        cancels = one.error <= GOOD and one.backward.cancellation > cancellation
+        return max(one.normwise, tol), max(one.error, GOOD), cancels, one.error
+
+    while best.backward.entrywise > GOOD or best.backward.cancellation > cancellation:
+        if not budget.spend(problem, best.x, best.error) or (answer := next(later, None)) is None:
             break
-        answers = with_exact_zeros(problem, answer), best
-        best = min(answers, key=lambda one: (max(one.normwise, tol), one.error))
+        best = min(with_exact_zeros(problem, answer), best, key=rank)
     return best
 
 
@@ -82,7 +101,7 @@ def with_exact_zeros(problem: Problem, answer: Answer) -> Answer:
     if before.least_entry > NOISE and before.strict <= GOOD:
         return answer
     # Multipliers that are noise make entries that are noise, without any cancellation.
-    floor, terms = NOISE * max(largest(x), largest(problem.v)), before.column_terms
+    floor, terms = NOISE * max(before.x_size, before.v_size), before.column_terms
     zeroed = problem.clip(np.where((np.abs(x) <= NOISE * terms) | (terms <= floor), 0.0, x))
     after = problem.judge(zeroed, y * (np.abs(y) > floor), answer.method, answer.kkt_error)
     no_worse = after.backward.strict <= max(2 * before.strict, SOLVE_ROUNDING)
@@ -139,6 +158,7 @@ def _corrections(problem: Problem, answer: Answer) -> Iterator[Answer]:
 
 def _refute_in_even_units(problem: Problem, project: Project) -> None:
     """Scaling columns changes a projection, but not whether the set is empty, nor the proof."""
+    current_run().expect(_SWEEPS * _SECONDS_IN_A_SWEEP)
     matrix = sparse.csr_array(problem.rows.entries())
     logs, pattern = matrix.copy(), (matrix != 0).astype(float)
     logs.data = np.log2(np.abs(logs.data))

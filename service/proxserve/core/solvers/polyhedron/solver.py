@@ -1,7 +1,8 @@
 """The choice of methods for a projection: each is tried until one gives an answer that checks.
 
-Newton's method is fastest from near the answer, or with few rows. Otherwise the interior-point
-method finds the active set, and Newton's finishes on it, as a crossover does in linear programming.
+DAQP is fastest on small problems, and Newton's method from near the answer or with few rows.
+Otherwise the interior-point method finds the active set, and Newton's finishes on it, as a
+crossover does in linear programming.
 """
 
 from collections.abc import Iterator
@@ -24,6 +25,8 @@ from proxserve.core.solvers.polyhedron.certificates import (
 from proxserve.core.solvers.polyhedron.interior import InteriorPoint
 from proxserve.core.solvers.polyhedron.newton import newton
 from proxserve.core.solvers.polyhedron.problem import Answer, Budget, Problem, largest
+from proxserve.core.solvers.polyhedron.small_dense import by_daqp, suits_daqp
+from proxserve.core.tolerances import FORMULA_ROUNDING
 
 # With so few rows, or so many columns for each, Newton's method is measured to need fewer steps.
 _FEW_ROWS, _COLUMNS_PER_ROW = 30, 8
@@ -73,11 +76,14 @@ def _refuse_zero_rows(problem: Problem) -> None:
 def _attempts(problem: Problem, start: Array | None, budget: Budget) -> Iterator[Answer]:
     height, width = problem.rows.height, problem.rows.width
     nothing, x = np.zeros(height), problem.clip(problem.v)
-    if not problem.signed(problem.excess(x)).any():
+    if not np.count_nonzero(problem.signed(problem.excess(x))):
         yield problem.judge(x, nothing, "box", 0.0)
     first = nothing if start is None else start
     if height == 1:
         yield _one_row(problem)
+    wide = height * _COLUMNS_PER_ROW <= width
+    if suits_daqp(problem, x, budget, wide=wide):
+        yield from by_daqp(problem, start, budget)
     if not problem.rows.gram.factorises:
         answer = newton(problem, first, budget, _NEWTON_STEPS_WITHOUT_FACTORS)
         yield replace(answer, method="conjugate_gradients")
@@ -85,7 +91,7 @@ def _attempts(problem: Problem, start: Array | None, budget: Budget) -> Iterator
         yield newton(problem, first, budget, _NEWTON_STEPS)
     elif height <= _FEW_ROWS or problem.is_affine():
         yield newton(problem, nothing, budget, _NEWTON_STEPS)
-    elif height * _COLUMNS_PER_ROW <= width:
+    elif wide:
         yield newton(problem, nothing, budget, _NEWTON_STEPS // 2)
     if work_of(problem, BRIEF_WORK) <= BRIEF_WORK:
         yield active_set(problem, budget)
@@ -99,12 +105,14 @@ def _attempts(problem: Problem, start: Array | None, budget: Budget) -> Iterator
 def _one_row(problem: Problem) -> Answer:
     """The row is violated, so it is tight at the projection."""
     one = np.ones(1)
-    for y in (one, problem.signed(-one)):
-        if proves_empty(problem, y):
-            raise Infeasible(y)
     a, v = problem.rows.adjoint(one), problem.v[np.newaxis]
     z, y = shift_to_section(v, a, problem.h[0], problem.lower, problem.upper)
-    return problem.judge(problem.clip(z[0]), problem.signed(y), "knapsack", 0.0)
+    answer = problem.judge(problem.clip(z[0]), problem.signed(y), "knapsack", 0.0)
+    if not answer.backward.strict <= FORMULA_ROUNDING:
+        for y in (one, problem.signed(-one)):
+            if proves_empty(problem, y):
+                raise Infeasible(y)
+    return answer
 
 
 def _interior_then_newton(problem: Problem, budget: Budget) -> Iterator[Answer]:
