@@ -1,7 +1,7 @@
 """Array types, and the fitting of a parameter's shape to a point's."""
 
 import math
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.integer[Any]]
 Matrix: TypeAlias = Array | sparse.csr_array | sparse.csc_array
 """From a request, a sparse matrix has sorted int32 indices and no duplicates."""
+Entry = TypeVar("Entry", bound=np.generic)
 
 
 def rows(x: Array) -> Array:
@@ -24,7 +25,7 @@ def rows(x: Array) -> Array:
     return x.reshape(len(x), -1)
 
 
-def per_point(numbers: Array, like: Array) -> Array:
+def per_point(numbers: NDArray[Entry], like: Array) -> NDArray[Entry]:
     """One number for each point, shaped to broadcast against the batch `like`."""
     return numbers.reshape(-1, *(1,) * (like.ndim - 1))
 

@@ -87,8 +87,8 @@ class Prox:
     """From a rule, for a weight of 1 and a positive step: see `operators/rules/subgradient.py`."""
     rounded: bool = False
     """Whether a rule's division may have made or hidden a tie: see `operators/rules/ties.py`."""
-    tangential: Callable[[], Array] | None = None
-    """From a rule that keeps a domain: the tangent's slope, without the domain's normal."""
+    velocity: Callable[[], Array] | None = None
+    """From a rule, dx/dstep for a weight of 1: see `operators/rules/subgradient.py`."""
 
 
 REGISTRY: dict[str, type["Function"]] = {}

@@ -133,10 +133,9 @@ class Inline:
     def _start(self, task: Task, body: bytes, request: Computation, _deadline: float) -> None:
         if not request.light:
             raise OverBudget
-        if request.iterates:
-            if not self._is_solving:
-                self._admit_solve(task, body)
-            current_run().set_budget(_BUDGET_SECONDS)
+        if request.iterates and not self._is_solving:
+            self._admit_solve(task, body)
+        current_run().set_budget(_BUDGET_SECONDS)
 
 
 def _warm_up() -> None:

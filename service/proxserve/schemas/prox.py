@@ -12,10 +12,11 @@ from typing_extensions import TypedDict
 from proxserve.core.arrays import Array, all_finite, fit
 from proxserve.core.fields import EmptyIsAbsent, Flag, Iterations, Point, Positive, Steps, param
 from proxserve.core.function import Function, Nested, Prox, Step, Trait
-from proxserve.core.numerics.metric import half_squared_distances
-from proxserve.core.numerics.norms import distances
-from proxserve.core.operators.any_step import BadStep, any_step_prox, must_iterate, step_derivative
+from proxserve.core.numerics.norms import distances, dots
+from proxserve.core.numerics.weighted.distances import half_squared_distances
+from proxserve.core.operators.any_step import BadStep, any_step_prox, must_iterate
 from proxserve.core.operators.base import is_uniform
+from proxserve.core.operators.rules.subgradient import velocity_of
 from proxserve.core.run import current_run
 from proxserve.errors import BadPoint, Failure, InvalidInput, Overflow, over_limit
 from proxserve.schemas.base import (
@@ -29,7 +30,6 @@ from proxserve.schemas.base import (
 from proxserve.schemas.masks import MaskablePoint, masked_entries
 
 _Numbers = ReplyNumber | ReplyNumbers
-_KNOWN_SLOPE = Trait.SET | Trait.SMOOTH
 
 
 class PointReply(TypedDict):
@@ -133,11 +133,8 @@ class PointRequest(_OnPoints):
 
     @property
     def light(self) -> bool:
-        traits = self.function.traits
-        if isinstance(self.step, np.ndarray):
-            return super().light and Trait.ENTRYWISE in traits
-        # At a tiny step, `step_derivative` takes dozens of proxes unless there is a gradient.
-        return super().light and (self.direction is None or bool(traits & _KNOWN_SLOPE))
+        has_steps = isinstance(self.step, np.ndarray)
+        return super().light and (not has_steps or Trait.ENTRYWISE in self.function.traits)
 
     @abstractmethod
     def _figures(self, v: Array, step: Step, prox: Prox) -> dict[str, Any]: ...
@@ -161,7 +158,7 @@ class PointRequest(_OnPoints):
                 derivative = _require_fits(prox.derivative(direction), "derivative")
                 reply["derivative"] = derivative.reshape(self.v.shape)
                 if not isinstance(step, np.ndarray):
-                    rate = step_derivative(self.function, v, step, prox, derivative)
+                    rate = dots(direction, velocity_of(self.function, v, prox, step)) + 0.0
                     figures["step_derivative"] = _require_fits(rate, "step_derivative")
         unique = prox.unique
         figures["unique"] = [unique] * len(v) if isinstance(unique, bool) else unique.tolist()

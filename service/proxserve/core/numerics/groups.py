@@ -116,7 +116,7 @@ class Labelled(Groups):
         self._ranks = ranks
 
     def _reduce(self, operation: np.ufunc, x: Array) -> Array:
-        out = np.zeros((len(x), *self.shape))
+        out = np.zeros((len(x), *self.shape), x.dtype)
         starts = np.arange(0, out.size, out.shape[1])[:, np.newaxis]
         operation.at(out.reshape(-1), (starts + self._ranks.ravel()).ravel(), x.reshape(-1))
         return out

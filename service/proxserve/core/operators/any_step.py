@@ -1,4 +1,4 @@
-"""The prox of any function for any step, and its derivative with respect to a single one."""
+"""The prox of any function for any step: by its own method, or else by the composite solver."""
 
 from dataclasses import replace
 
@@ -6,11 +6,9 @@ import numpy as np
 
 from proxserve.core.arrays import Array, rows
 from proxserve.core.function import Function, Iterative, Prox, Step, Trait, build
-from proxserve.core.numerics.norms import dots
 from proxserve.core.operators.parts import part
-from proxserve.core.operators.rules.subgradient import tangential_slope
 from proxserve.core.operators.rules.ties import least_norm_prox
-from proxserve.core.operators.steps import concatenated
+from proxserve.core.operators.steps import concatenated, without_warm_start
 from proxserve.errors import Failure, InvalidInput
 
 
@@ -38,7 +36,10 @@ def any_step_prox(f: Function, v: Array, step: Step) -> Prox:
         if Trait.SET in traits:
             return least_norm_prox(f, v, 1.0)
         if Trait.ARRAY_STEP not in traits:
-            f, each = _cold(f), zip(v[:, np.newaxis], rows(step)[:, 0].tolist(), strict=True)
+            f, each = (
+                without_warm_start(f),
+                zip(v[:, np.newaxis], rows(step)[:, 0].tolist(), strict=True),
+            )
             return concatenated([least_norm_prox(f, point, one) for point, one in each])
     if Trait.ARRAY_STEP in traits:
         return least_norm_prox(f, v, step)
@@ -50,28 +51,13 @@ def any_step_prox(f: Function, v: Array, step: Step) -> Prox:
     return _iterated(f, v, step)
 
 
-def _cold(f: Function) -> Function:
-    """Without its warm start, which may be one for a whole batch."""
-    return f.model_copy(update={"warm_start": None}) if "warm_start" in vars(f) else f
-
-
 def _iterated(f: Function, v: Array, steps: Array) -> Prox:
     if f.name == "sum":
         return f.prox(v, steps)
     limits = {"tol": f.tol, "max_iterations": f.max_iterations} if isinstance(f, Iterative) else {}
     try:
-        prox = build("sum", terms=[part(_cold(f))], **limits).prox(v, steps)
+        prox = build("sum", terms=[part(without_warm_start(f))], **limits).prox(v, steps)
     except Failure as failure:
         failure.path = failure.path[3:]  # the caller has no "terms", 0, "function"
         raise
     return replace(prox, value=lambda: np.zeros(len(v))) if Trait.SET in f.traits else prox
-
-
-def step_derivative(f: Function, v: Array, step: float, prox: Prox, moved: Array) -> Array:
-    """d.(dx/dstep) for each point, where `moved` is the Jacobian J times d.
-
-    x + step q = v for a slope q of f at x. So dx/dstep = -J q, and J is symmetric.
-    """
-    slope = tangential_slope(f, v, prox, step)
-    # At a bound the slope can overflow, where x does not move at all.
-    return 0.0 - dots(moved, np.where(moved == 0, 0.0, slope))

@@ -61,7 +61,7 @@ def passed_on(
     value: Callable[[], Array] | None = None,
     tangent: Callable[[], Tangent] | None = None,
     rounded: bool = False,
-    tangential: Callable[[], Array] | None = None,
+    velocity: Callable[[], Array] | None = None,
 ) -> Prox:
     """A prox made from an inner one, with its `unique`, its reports and by default its value.
 
@@ -69,7 +69,7 @@ def passed_on(
     """
     chained = inner.derivative and partial(derivative, inner.derivative)
     value, rounded = value or inner.value, rounded or inner.rounded
-    return Prox(x, value, chained, inner.unique, inner.reports, {}, tangent, rounded, tangential)
+    return Prox(x, value, chained, inner.unique, inner.reports, {}, tangent, rounded, velocity)
 
 
 class Whole(Function):

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from proxserve.core.arrays import Array
-from proxserve.core.function import Prox, Step
+from proxserve.core.function import Function, Prox, Step
 from proxserve.core.run import Report
 from proxserve.core.tolerances import SMALLEST_NORMAL
 from proxserve.errors import Overflow
@@ -25,6 +25,11 @@ def fitting_step(step: AnyStep, origin: Step) -> AnyStep:
 
 def is_zero(step: Step) -> bool:
     return not isinstance(step, np.ndarray) and step == 0
+
+
+def without_warm_start(f: Function) -> Function:
+    """For one point at a time, since a warm start may be for a whole batch."""
+    return f.model_copy(update={"warm_start": None}) if "warm_start" in vars(f) else f
 
 
 def concatenated(proxes: Sequence[Prox]) -> Prox:

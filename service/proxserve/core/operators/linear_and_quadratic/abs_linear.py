@@ -1,8 +1,9 @@
 import numpy as np
 
 from proxserve.core.arrays import Array, Shape, per_point
-from proxserve.core.function import Prox, Term, build
+from proxserve.core.function import Prox, Term, Trait, build
 from proxserve.core.numerics.norms import dots, norm
+from proxserve.core.numerics.weighted.precision import extended, rounded
 from proxserve.core.operators.base import FINITE_CONVEX
 from proxserve.core.operators.conjugates import nearest_multiple, only
 from proxserve.core.operators.linear_and_quadratic.linear import OfForm
@@ -19,7 +20,7 @@ class AbsLinear(OfForm):
     other_names = "absolute_residual"
     formula = "abs(a.x + b)"
     example = {"v": [3.0, 1.0], "a": [1.0, 1.0], "step": 0.5}
-    base_traits = FINITE_CONVEX
+    base_traits = FINITE_CONVEX | Trait.ARRAY_STEP
 
     def unit_value(self, x: Array) -> Array:
         return np.abs(dots(x, self._coefficients(x)) + self.b)
@@ -38,6 +39,19 @@ class AbsLinear(OfForm):
             lambda: length * np.abs(height - move),
             lambda d: d - per_point(lands * dots(d, normal), d) * normal,
         )
+
+    def unit_weighted_prox(self, v: Array, t: Array) -> Prox:
+        a = extended(self._coefficients(v))
+        height, reach = dots(extended(v), a) + self.b, dots(t * a, a)
+        lands = np.abs(height) < reach
+        slope = per_point(np.where(lands, height / reach, np.sign(height)), v)
+
+        def derivative(d: Array) -> Array:
+            change = np.where(lands, dots(extended(d), a) / reach, 0.0)
+            return rounded(d - t * a * per_point(change, d))
+
+        value = rounded(np.maximum(np.abs(height) - reach, 0.0))
+        return Prox(rounded(v - slope * t * a), lambda: value, derivative)
 
     def unit_conjugate_value(self, y: Array) -> Array:
         multiple, inside = nearest_multiple(self.a, y, -1.0, 1.0)

@@ -17,7 +17,14 @@ class Constant(Whole):
     other_names = "zero"
     formula = "c"
     example = {"v": [1.0, 2.0], "c": 7.0}
-    base_traits = FINITE_CONVEX | Trait.SMOOTH | Trait.QUADRATIC | Trait.EVEN | Trait.SYMMETRIC
+    base_traits = (
+        FINITE_CONVEX
+        | Trait.SMOOTH
+        | Trait.QUADRATIC
+        | Trait.EVEN
+        | Trait.SYMMETRIC
+        | Trait.ARRAY_STEP
+    )
 
     c: Number = param("The value.", 0.0)
 

@@ -35,7 +35,7 @@ class Linear(OfForm):
     other_names = "affine inner_product"
     formula = "a.x + b"
     example = {"v": [1.0, 2.0], "a": [0.5, -1.0], "b": 3.0, "step": 2.0}
-    base_traits = FINITE_CONVEX | Trait.SMOOTH | Trait.QUADRATIC
+    base_traits = FINITE_CONVEX | Trait.SMOOTH | Trait.QUADRATIC | Trait.ARRAY_STEP
 
     def unit_value(self, x: Array) -> Array:
         return dots(x, self._coefficients(x)) + self.b

@@ -13,7 +13,7 @@ from proxserve.core.function import Function, Matvec, Prox
 from proxserve.core.numerics.norms import distances, norms
 from proxserve.core.numerics.spectra import eigh, rounding, svd, symmetric_part, without_noise
 from proxserve.core.operators.base import passed_on
-from proxserve.core.operators.rules.subgradient import tangential_slope
+from proxserve.core.operators.rules.subgradient import velocity_of
 from proxserve.core.tolerances import MEMBERSHIP_TOLERANCE
 from proxserve.errors import BadPoint
 
@@ -83,11 +83,11 @@ class Spectrum(ABC):
         def derivative(jacobian: Matvec, d: Array) -> Array:
             return spectrum.derivative(inner.x, jacobian)(d)
 
-        def tangential() -> Array:
-            slopes = tangential_slope(function, spectrum.values, inner, step)
+        def velocity() -> Array:
+            slopes = velocity_of(function, spectrum.values, inner, step)
             return spectrum.rebuilt(slopes).reshape(v.shape)
 
-        return passed_on(inner, x, derivative, tangential=tangential)
+        return passed_on(inner, x, derivative, velocity=velocity)
 
     def rebuilt(self, mapped: Array) -> Array:
         """The matrices with `mapped` in place of their values."""

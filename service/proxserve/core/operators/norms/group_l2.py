@@ -7,6 +7,7 @@ from proxserve.core.fields import NonNegativeNumbers, param
 from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.groups import Groups, Polar
 from proxserve.core.numerics.norms import sums
+from proxserve.core.numerics.weighted.lengths import shrink
 from proxserve.core.operators.base import NORM, Whole
 from proxserve.core.operators.grouped import Grouped
 from proxserve.core.operators.norms.l2 import shrink_groups
@@ -23,7 +24,7 @@ class GroupL2(Grouped, Whole):
     other_names = "group_lasso l21 l2_1 mixed_norm block_soft_threshold"
     formula = "sum over groups g of group_weights[g] * norm(x[g])"
     example = {"v": [3.0, 4.0, 0.3, -0.4], "groups": [0, 0, 1, 1]}
-    base_traits = NORM | Trait.COMPLEX
+    base_traits = NORM | Trait.COMPLEX | Trait.ARRAY_STEP
 
     group_weights: NonNegativeNumbers = param(
         "One number, or one for each group, in the order of their labels.", 1.0
@@ -47,6 +48,11 @@ class GroupL2(Grouped, Whole):
     def unit_prox(self, v: Array, t: float) -> Prox:
         groups = self.partition(v.shape[1:])
         return shrink_groups(Polar(v, groups), t, self._weights(groups))
+
+    def unit_weighted_prox(self, v: Array, t: Array) -> Prox:
+        groups = self.partition(v.shape[1:])
+        x, lengths, derivative = shrink(groups, v, t, weights := self._weights(groups))
+        return Prox(x, lambda: sums(weights * lengths), derivative)
 
     def add_conic(self, form: ConicForm, u: Affine) -> bool:
         groups, labels = self.partition(u.shape[1:]), self.group_labels(u.shape)

@@ -6,8 +6,9 @@ from proxserve.core.affine import Affine
 from proxserve.core.arrays import Array
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.function import Function, Prox, Trait, build
-from proxserve.core.numerics.groups import Polar
+from proxserve.core.numerics.groups import OneGroup, Polar
 from proxserve.core.numerics.norms import norms, sums
+from proxserve.core.numerics.weighted.lengths import shrink
 from proxserve.core.operators.base import NORM, Whole
 
 
@@ -30,13 +31,17 @@ class L2(Whole):
     other_names = "euclidean frobenius"
     formula = "norm(x)"
     example = {"v": [3.0, 4.0], "step": 1.0}
-    base_traits = NORM | Trait.SYMMETRIC | Trait.COMPLEX
+    base_traits = NORM | Trait.SYMMETRIC | Trait.COMPLEX | Trait.ARRAY_STEP
 
     def unit_value(self, x: Array) -> Array:
         return norms(x)
 
     def unit_prox(self, v: Array, t: float) -> Prox:
         return shrink_groups(Polar(v), t)
+
+    def unit_weighted_prox(self, v: Array, t: Array) -> Prox:
+        x, lengths, derivative = shrink(OneGroup(v.shape[1:]), v, t)
+        return Prox(x, lambda: sums(lengths), derivative)
 
     def distance(self, v: Array, step: float, prox: Prox) -> Array:
         # Measuring it would add half to the cost of this prox.

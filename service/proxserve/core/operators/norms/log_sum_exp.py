@@ -11,6 +11,7 @@ from proxserve.core.numerics.condensing import WORTH_CONDENSING, condensed
 from proxserve.core.numerics.norms import dots, sums
 from proxserve.core.numerics.roots import increasing_root
 from proxserve.core.numerics.sweeps.sweep import Sweep
+from proxserve.core.numerics.weighted.powers import smooth_max_prox
 from proxserve.core.operators.base import FINITE_CONVEX, Whole
 from proxserve.core.operators.conjugates import only
 from proxserve.core.operators.entrywise.exp import exp_prox
@@ -84,7 +85,7 @@ class LogSumExp(Whole):
     other_names = "lse softmax"
     formula = "log(sum(exp(x)))"
     example = {"v": [3.0, 2.5, -1.0], "step": 1.0}
-    base_traits = FINITE_CONVEX & ~Trait.LIGHT | Trait.SYMMETRIC | Trait.SMOOTH
+    base_traits = FINITE_CONVEX & ~Trait.LIGHT | Trait.SYMMETRIC | Trait.SMOOTH | Trait.ARRAY_STEP
 
     def unit_value(self, x: Array) -> Array:
         top = np.arange(len(x)), rows(x).argmax(axis=1)
@@ -112,6 +113,11 @@ class LogSumExp(Whole):
             return d / (1 + y) + y / (1 + y) * per_point(mean, v)
 
         return Prox(x, lambda: self.unit_value(x), derivative)
+
+    def unit_weighted_prox(self, v: Array, t: Array) -> Prox:
+        flat, jacobian = smooth_max_prox(rows(v), rows(t))
+        x = flat.reshape(v.shape)
+        return Prox(x, lambda: self.unit_value(x), lambda d: jacobian(rows(d)).reshape(d.shape))
 
     def unit_conjugate_value(self, y: Array) -> Array:
         inside = (rows(y).min(axis=1) >= 0) & (np.abs(sums(y) - 1) <= MEMBERSHIP_TOLERANCE)

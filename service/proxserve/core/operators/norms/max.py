@@ -5,6 +5,7 @@ from proxserve.core.arrays import Array, per_point, rows
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.function import Function, Prox, Trait, build
 from proxserve.core.numerics.selection import simplex_threshold
+from proxserve.core.numerics.weighted.thresholds import max_level
 from proxserve.core.operators.base import SUBLINEAR, Whole
 from proxserve.core.operators.sets.simplex import simplex_derivative
 
@@ -19,7 +20,7 @@ class Max(Whole):
     other_names = "maximum largest"
     formula = "max(x)"
     example = {"v": [3.0, 2.5, -1.0], "step": 1.0}
-    base_traits = SUBLINEAR | Trait.SYMMETRIC
+    base_traits = SUBLINEAR | Trait.SYMMETRIC | Trait.ARRAY_STEP
 
     def unit_value(self, x: Array) -> Array:
         return np.asarray(rows(x).max(axis=1))
@@ -29,6 +30,10 @@ class Max(Whole):
         cut_off = simplex_derivative(v, threshold)
         x = np.minimum(v, per_point(threshold.level, v))
         return Prox(x, lambda: threshold.level, lambda d: d - cut_off(d))
+
+    def unit_weighted_prox(self, v: Array, t: Array) -> Prox:
+        found = max_level(v, t)
+        return Prox(np.minimum(v, found.level), found.level.ravel, found.averaged)
 
     def conjugate(self) -> Function:
         return build("simplex", total=self.weight)

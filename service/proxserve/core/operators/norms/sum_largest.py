@@ -6,11 +6,12 @@ from proxserve.core.affine import Affine
 from proxserve.core.arrays import Array, rows
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import Count, param
-from proxserve.core.function import Prox, Trait
+from proxserve.core.function import Prox, Trait, build
 from proxserve.core.numerics.knapsack import onto_section
 from proxserve.core.numerics.norms import dots, sums
-from proxserve.core.operators.base import SUBLINEAR, Whole
+from proxserve.core.operators.base import SUBLINEAR, Whole, fitting, passed_on
 from proxserve.core.operators.norms.slope import minimize_sorted
+from proxserve.core.operators.steps import fitting_step
 from proxserve.errors import Overflow
 
 
@@ -21,7 +22,7 @@ class SumLargest(Whole):
     other_names = "top_k_sum cvar"
     formula = "sum of the k largest entries of x"
     example = {"v": [5.0, 4.0, 3.5, 0.0], "k": 2}
-    base_traits = SUBLINEAR | Trait.SYMMETRIC
+    base_traits = SUBLINEAR | Trait.SYMMETRIC | Trait.ARRAY_STEP
 
     k: Count = param("How many entries to add up: all of them, if there are fewer.")
 
@@ -52,6 +53,15 @@ class SumLargest(Whole):
             return np.where(pooled, means[:, np.newaxis], rows(d)).reshape(d.shape)
 
         return Prox(x.reshape(v.shape), lambda: dots(x, shares), derivative)
+
+    def unit_weighted_prox(self, v: Array, t: Array) -> Prox:
+        # Moreau's decomposition, in which the conjugate's set has the inverse metric.
+        capped = build("box_section", b=min(self.k, v[0].size), lower=0.0, upper=1.0)
+        inner = capped.prox(fitting(v / t, v), fitting_step(1 / t, 1.0))
+        x = v - t * inner.x
+        return passed_on(
+            inner, x, lambda jacobian, d: d - t * jacobian(d / t), lambda: self.unit_value(x)
+        )
 
     def add_conic(self, form: ConicForm, u: Affine) -> bool:
         size = u.size // len(u)

@@ -1,3 +1,5 @@
+import numpy as np
+
 from proxserve.core.arrays import Array, Shape, fit
 from proxserve.core.fields import Numbers, param
 from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Term, Trait, build
@@ -45,13 +47,17 @@ class AddLinear(Rule):
             slope, conjugate = tangent(self.function, u, inner, t)
             return Tangent(slope + a, conjugate)
 
+        def velocity() -> Array:
+            assert inner.derivative is not None
+            return self.inner_velocity(u, inner, t) - inner.derivative(a + np.zeros_like(v))
+
         return passed_on(
             inner,
             inner.x,
             lambda jacobian, d: jacobian(d),
             value,
             touching,
-            tangential=lambda: self.tangential(u, inner, t) + a,
+            velocity=velocity,
         )
 
     def unit_gradient(self, x: Array) -> Array:

@@ -61,9 +61,10 @@ class AddQuadratic(Rule):
             added = np.where(curvature > 2, (v - x) / t - slope, self.mu * (x - center))
             return Tangent(slope + added, lambda: conjugate() + dots(added, x / 2 + center / 2))
 
-        def tangential() -> Array:
-            slope = self.tangential(mean, inner, step) + self.mu * (inner.x - center)
-            return np.where(curvature > 2, (v - inner.x) / t, slope)
+        def velocity() -> Array:
+            assert inner.derivative is not None
+            pulled = self.mu / curvature * inner.derivative(center - v)
+            return (self.inner_velocity(mean, inner, step) / curvature + pulled) / curvature
 
         return passed_on(
             inner,
@@ -72,7 +73,7 @@ class AddQuadratic(Rule):
             lambda: inner.value() + self._quadratic(inner.x),
             touching,
             rounds(curvature),
-            tangential,
+            velocity,
         )
 
     def unit_gradient(self, x: Array) -> Array:

@@ -95,7 +95,7 @@ class Along(Rule):
             [combined(reports[i : i + count]) for i in range(0, len(reports), count)],
             tangent=touching,
             rounded=inner.rounded,
-            tangential=lambda: slices.joined(self.tangential(u, inner, step)),
+            velocity=lambda: slices.joined(self.inner_velocity(u, inner, step)),
         )
 
     def unit_gradient(self, x: Array) -> Array:

@@ -13,7 +13,7 @@ from proxserve.core.arrays import Array, Shape
 from proxserve.core.fields import Listed, param
 from proxserve.core.function import Function, Matvec, Nested, Prox, Step, Trait
 from proxserve.core.operators.base import Set, Whole, fitting
-from proxserve.core.operators.rules.subgradient import tangential_slope
+from proxserve.core.operators.rules.subgradient import velocity_of
 from proxserve.core.operators.rules.ties import sum_rounded_to_odd
 from proxserve.core.operators.steps import is_zero
 from proxserve.core.run import Report, combined
@@ -117,9 +117,9 @@ class Wrapper(Function):
             self._nearest[:] = [(u.copy(), prox)]
         return prox
 
-    def tangential(self, u: Array, inner: Prox, step: Step) -> Array:
+    def inner_velocity(self, u: Array, inner: Prox, step: Step) -> Array:
         with located("function"):
-            return tangential_slope(self.function, u, inner, step)
+            return velocity_of(self.function, u, inner, step)
 
     def shifted(self, v: Array, shift: Array, step: Step) -> Array:
         """v + shift, as a point for g's prox."""

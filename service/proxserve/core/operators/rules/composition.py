@@ -89,7 +89,8 @@ class Composition(Rule):
     def unit_prox(self, v: Array, t: Step) -> Prox:
         g, shape = self.function, v.shape[1:]
         any_step = Trait.SET in g.traits and (Trait.ENTRYWISE in g.traits or not np.ndim(t))
-        step = float(not is_zero(t)) if any_step else fitting_step(self.inner_step(t, shape), t)
+        least = t.min() if isinstance(t, np.ndarray) else t
+        step = float(least > 0) if any_step else fitting_step(self.inner_step(t, shape), least)
         image = self.forward(v)
         offset = fit(self.offset, image.shape[1:], "b")
         u = self.shifted(image, offset, t)
@@ -110,11 +111,11 @@ class Composition(Rule):
             moved = self.forward(d)
             return self.lift(d, moved, jacobian(moved), t)
 
-        def tangential() -> Array:
-            return self.adjoint(self.tangential(u, inner, step), shape)
+        def velocity() -> Array:
+            return self.pseudoinverse(self.inner_velocity(u, inner, step) * (step / t), shape)
 
         x = self.lift(v, image, target, t)
-        return passed_on(inner, x, derivative, None, touching, tangential=tangential)
+        return passed_on(inner, x, derivative, None, touching, velocity=velocity)
 
     def unit_gradient(self, x: Array) -> Array:
         return self.adjoint(self.function.gradient(self._shifted(self.forward(x))), x.shape[1:])

@@ -9,7 +9,7 @@ from proxserve.core.numerics.norms import norms
 from proxserve.core.operators.base import fitting, passed_on
 from proxserve.core.operators.parts import part, scaled
 from proxserve.core.operators.rules.base import COMPUTATION, COORDINATES, Rule
-from proxserve.core.operators.rules.subgradient import can_refine, tangent, tangential_slope
+from proxserve.core.operators.rules.subgradient import can_refine, tangent, velocity_of
 from proxserve.core.operators.steps import fitting_step, is_zero
 from proxserve.core.tolerances import MEMBERSHIP_TOLERANCE
 from proxserve.errors import InvalidInput, located
@@ -80,9 +80,9 @@ class Conjugate(Rule):
         if known and (not isinstance(t, np.ndarray) or Trait.ARRAY_STEP in known.traits):
             with located("function"):
                 prox = known.prox(v, t)
-            tangential = partial(tangential_slope, known, v, prox, t)
+            velocity = partial(velocity_of, known, v, prox, t)
             touching = partial(tangent, known, v, prox, t)
-            return replace(prox, details={}, tangent=touching, tangential=tangential)
+            return replace(prox, details={}, tangent=touching, velocity=velocity)
         g, is_set = self.function, Trait.SET in self.traits
         if is_zero(t) and not is_set:
             size = min(float(norms(v).max()) or 1.0, 1.0)

@@ -11,7 +11,7 @@ from proxserve.core.operators.rules.base import (
     all_jacobians,
     combined_reports,
 )
-from proxserve.core.operators.rules.subgradient import tangential_slope
+from proxserve.core.operators.rules.subgradient import velocity_of
 from proxserve.core.tolerances import FORMULA_ROUNDING
 
 # Two proxes this close, relative to their size, are one point: it is the accuracy of a closed form.
@@ -69,15 +69,13 @@ class Minimum(Several):
                     result[won] = jacobian(d)[won]
             return result
 
-        def tangential() -> Array:
-            slopes = self.each(lambda f, i: tangential_slope(f, v, proxes[i], t))
+        def velocity() -> Array:
+            slopes = self.each(lambda f, i: velocity_of(f, v, proxes[i], t))
             return np.asarray(np.array(slopes)[winner, np.arange(len(v))])
 
         reports, rounded = combined_reports(proxes), any(prox.rounded for prox in proxes)
         chained = derivative if jacobians else None
-        return Prox(
-            x, lambda: value, chained, unique, reports, rounded=rounded, tangential=tangential
-        )
+        return Prox(x, lambda: value, chained, unique, reports, rounded=rounded, velocity=velocity)
 
 
 def _compare(

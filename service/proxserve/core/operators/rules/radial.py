@@ -61,11 +61,13 @@ class Radial(Grouped, Rule):
         def derivative(jacobian: Matvec, d: Array) -> Array:
             return polar.derivative(lengths, jacobian(np.ones_like(lengths)))(d)
 
-        def tangential() -> Array:
-            return polar.directions * polar.groups.spread(self.tangential(polar.lengths, inner, t))
+        def velocity() -> Array:
+            return polar.directions * polar.groups.spread(
+                self.inner_velocity(polar.lengths, inner, t)
+            )
 
         x = polar.resized(lengths)
-        return passed_on(inner, x, derivative, rounded=True, tangential=tangential)
+        return passed_on(inner, x, derivative, rounded=True, velocity=velocity)
 
     def unit_gradient(self, x: Array) -> Array:
         polar = self._polar(x)

@@ -20,7 +20,7 @@ from proxserve.core.operators.rules.base import (
     all_jacobians,
     combined_reports,
 )
-from proxserve.core.operators.rules.subgradient import tangent, tangential_slope
+from proxserve.core.operators.rules.subgradient import tangent, velocity_of
 from proxserve.errors import InvalidInput
 
 
@@ -86,8 +86,8 @@ class SeparableSum(Several):
             slope = np.concatenate([one.slope for one in each], axis=1).reshape(v.shape)
             return Tangent(slope, lambda: np.sum([one.conjugate() for one in each], axis=0))
 
-        def tangential() -> Array:
-            each = self.each(lambda f, i: tangential_slope(f, parts[i], proxes[i], steps[i]))
+        def velocity() -> Array:
+            each = self.each(lambda f, i: velocity_of(f, parts[i], proxes[i], steps[i]))
             return np.concatenate(each, axis=1).reshape(v.shape)
 
         jacobians = all_jacobians(proxes)
@@ -99,7 +99,7 @@ class SeparableSum(Several):
             combined_reports(proxes),
             tangent=touching,
             rounded=any(prox.rounded for prox in proxes),
-            tangential=tangential,
+            velocity=velocity,
         )
 
     def unit_gradient(self, x: Array) -> Array:

@@ -5,11 +5,14 @@ another rule, or each level of nesting would multiply the work. So a rule derive
 that of the function in it, and only the innermost function is asked again.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
-from proxserve.core.arrays import Array
-from proxserve.core.function import Function, Prox, Step, Tangent, Trait
+from proxserve.core.arrays import Array, chosen, everywhere
+from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Trait
 from proxserve.core.numerics.norms import dots, norm, norms
+from proxserve.core.run import current_run
 from proxserve.core.tolerances import FORMULA_ROUNDING
 from proxserve.errors import Overflow
 
@@ -19,6 +22,7 @@ ALLOWED_LOSS = 2.0**12
 _STEP_RATIO = 2.0**8
 # They reach from a step of 1e150 down to 1.
 _MOST_STEPS = 64
+_HUGE_STEP = 2.0**1000
 
 
 def can_refine(function: Function) -> bool:
@@ -42,40 +46,60 @@ def tangent(g: Function, u: Array, prox: Prox, step: Step, negligible: Step = 0.
     return Tangent(q, lambda: _conjugate(g, q, prox))
 
 
-def tangential_slope(g: Function, u: Array, prox: Prox, step: Step) -> Array:
-    """The tangent's slope, but for a normal of the domain, which the Jacobian would take to 0.
+def velocity_of(g: Function, u: Array, prox: Prox, step: Step) -> Array:
+    """dx/dstep, for a g with DERIVATIVE. As x + step q = u, it is the Jacobian times -q.
 
-    That normal grows as 1 / step, so at a small step its rounding would swamp the rest.
+    Outside g's domain q grows as 1 / step, and its rounding would swamp the rest. So a rule that
+    keeps a domain derives its velocity from that of the function in it, where a set's is 0.
     """
     if Trait.SET in g.traits or not np.any(g.weight):
         return np.zeros_like(u)
-    if prox.tangential is not None:
-        return np.asarray(g.weight * prox.tangential())
+    if prox.velocity is not None:
+        return np.asarray(g.weight * prox.velocity())
+    assert prox.derivative is not None
     if prox.tangent is not None:
-        return tangent(g, u, prox, step).slope
-    move = u - prox.x
+        return -prox.derivative(tangent(g, u, prox, step).slope)
+    jacobian, move = prox.derivative, u - prox.x
     q = move / step
-    if Trait.SMOOTH not in g.traits:
-        _refine(g, prox.x, q, step, 0.0)
-    elif (cancelled := ALLOWED_LOSS * np.abs(move) < np.abs(u)).any():
-        q = np.where(cancelled, g.gradient(prox.x), q)
-    return q
+    if Trait.SMOOTH in g.traits:
+        if (cancelled := ALLOWED_LOSS * np.abs(move) < np.abs(u)).any():
+            q = np.where(cancelled, g.gradient(prox.x), q)
+    elif Trait.FINITE in g.traits:
+        _refine(g, prox.x, q, step, _at_rest(g, prox.x, q))
+    else:
+        _refine(g, prox.x, q, step, _at_rest(g, prox.x, q), jacobian)
+    return -jacobian(q)
 
 
-def _refine(g: Function, p: Array, q: Array, step: Step, negligible: Step) -> None:
+def _at_rest(g: Function, p: Array, q: Array) -> Array:
+    """Infinity for a minimiser of g, whose slope of 0 no further prox would change."""
+    rests = everywhere(q == 0) & (norms(p) > 0)
+    if rests.any():
+        with suppress(Overflow):
+            return np.where(rests & everywhere(g.prox(p, _HUGE_STEP).x == p), np.inf, 0.0)
+    return np.zeros(len(p))
+
+
+def _refine(
+    g: Function, p: Array, q: Array, step: Step, negligible: Step, counted: Matvec = np.asarray
+) -> None:
     """Correct q in place. p is the prox at p + s q for every step s, and a larger s cancels less.
 
-    A prox never magnifies the error in q, so each round starts from the last one's q.
+    A prox never magnifies the error in q, so each round starts from the last one's q. It ends once
+    `counted(q)`, the part that the caller needs, has its digits.
     """
-    size = norms(p)
+    size, is_entrywise = norms(p), Trait.ENTRYWISE in g.traits
     while np.max(step := step * ALLOWED_LOSS) < np.inf:
-        inexact = np.flatnonzero(np.min(step) * (norms(q) + negligible) < size)
-        if not inexact.size:
+        inexact = np.min(step) * (norms(counted(q)) + negligible) < size
+        if not inexact.any():
             break
-        steps = np.broadcast_to(step, q.shape)[inexact] if isinstance(step, np.ndarray) else step
-        further = p[inexact] + steps * q[inexact]
+        current_run().expect()  # from a tiny step, it takes dozens of rounds
+        # An entrywise function may have parameters for each point, and so takes the whole batch.
+        asked = slice(None) if is_entrywise else inexact
+        steps = np.broadcast_to(step, q.shape)[asked] if isinstance(step, np.ndarray) else step
+        further = chosen(inexact[asked], p[asked] + steps * q[asked], p[asked])
         try:
-            refined = (further - g.prox(further, steps).x) / steps
+            refined = ((further - g.prox(further, steps).x) / steps)[inexact[asked]]
         except Overflow:
             break
         if not np.isfinite(refined).all():

@@ -13,7 +13,7 @@ import numpy as np
 from proxserve.core.arrays import Array, Mask, chosen, everywhere, per_point, rows
 from proxserve.core.function import Function, Prox, Step, Trait
 from proxserve.core.numerics.norms import dots, norms
-from proxserve.core.operators.rules.subgradient import tangential_slope
+from proxserve.core.operators.rules.subgradient import velocity_of
 from proxserve.errors import Failure
 
 # A relative change of 256 roundings: more than the rules leave, even beside larger parameters.
@@ -88,14 +88,14 @@ def _least_norm(f: Function, v: Array, step: Step, prox: Prox) -> Prox:
     smaller &= np.logical_not(prox.unique)
     first, second = prox.derivative, other.derivative
 
-    def tangential() -> Array:
-        slopes = tangential_slope(f, shrunk, other, (1 - _CHANGE) * step)
-        return chosen(smaller, slopes, tangential_slope(f, v, prox, step)) / f.weight
+    def velocity() -> Array:
+        slopes = velocity_of(f, shrunk, other, (1 - _CHANGE) * step)
+        return chosen(smaller, slopes, velocity_of(f, v, prox, step)) / f.weight
 
     return replace(
         prox,
         x=chosen(smaller, x, prox.x),
         value=lambda: np.where(smaller, other.value(), prox.value()),
         derivative=first and second and (lambda d: chosen(smaller, second(d), first(d))),
-        tangential=tangential,
+        velocity=velocity,
     )

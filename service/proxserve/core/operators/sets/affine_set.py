@@ -6,13 +6,14 @@ import numpy as np
 
 from proxserve.core.arrays import Array, Indices, Shape, as_matrix, dense, rows
 from proxserve.core.fields import MatrixLike, Vector, param
-from proxserve.core.function import Prox, Term, Trait, build
+from proxserve.core.function import Function, Prox, Term, Trait, build
 from proxserve.core.numerics.cache import reuse
 from proxserve.core.numerics.norms import norms
 from proxserve.core.numerics.row_space import RowSpace, scale_rows, settled
 from proxserve.core.operators.base import projection
 from proxserve.core.operators.parts import part
 from proxserve.core.operators.sets.polyhedral import Polyhedral, constraint_rows
+from proxserve.core.operators.sets.rescaling import by_rescaling, with_columns_times
 from proxserve.core.solvers.polyhedron.backward_error import (
     GOOD,
     SPREAD,
@@ -117,6 +118,14 @@ class AffineSet(Polyhedral):
                 return super().project(v)
             x[wrong] = rows(found.x)
         return projection(x.reshape(v.shape), lambda d: space.without(rows(d)).reshape(d.shape))
+
+    def weighted_projection(self, v: Array, steps: Array) -> Prox:
+        matrix = as_matrix(self.A, "A", width=v[0].size)
+
+        def rescaled(units: Array) -> Function:
+            return self.like("affine_set", A=with_columns_times(matrix, units), b=self.b)
+
+        return by_rescaling(rescaled, v, steps)
 
     def parts(self, shape: Shape) -> list[Term]:
         return [part(build("point", p=self.b), as_matrix(self.A, "A", width=math.prod(shape)))]

@@ -4,12 +4,13 @@ import numpy as np
 
 from proxserve.core.arrays import Array, Shape, fit, rows
 from proxserve.core.fields import Lower, Number, Numbers, Upper, param
-from proxserve.core.function import Prox, Term, Trait, build
+from proxserve.core.function import Function, Prox, Term, Trait, build
 from proxserve.core.numerics.bounds import is_conic, require_box
 from proxserve.core.numerics.knapsack import onto_section
 from proxserve.core.operators.base import is_uniform, projection
 from proxserve.core.operators.parts import one_row, part, within
 from proxserve.core.operators.sets.polyhedral import support
+from proxserve.core.operators.sets.rescaling import by_rescaling
 from proxserve.core.operators.sets.slab import Form, along_planes
 from proxserve.core.tolerances import DOT_ROUNDING
 from proxserve.errors import EmptySet, Overflow
@@ -75,6 +76,15 @@ class BoxSection(Form):
             return along_planes(free * rows(d), free * a).reshape(d.shape)
 
         return projection(x.reshape(v.shape), derivative)
+
+    def weighted_projection(self, v: Array, steps: Array) -> Prox:
+        a, (lower, upper) = fit(self.a, v.shape[1:], "a"), self._box(v.shape[1:])
+
+        def rescaled(units: Array) -> Function:
+            ends = {"lower": lower / units, "upper": upper / units}
+            return build("box_section", a=a * units, b=self.b, **ends)
+
+        return by_rescaling(rescaled, v, steps, lower, upper)
 
     def conjugate_value(self, y: Array) -> Array:
         return np.array([support(self, point) for point in y])

@@ -15,10 +15,21 @@ class Consensus(Set):
     other_names = "all_equal average"
     formula = "x[0] = x[1] = ..."
     example = {"v": [[1.0, 2.0], [3.0, 6.0]]}
-    base_traits = CONVEX_SET | Trait.CONE
+    base_traits = CONVEX_SET | Trait.CONE | Trait.ARRAY_STEP
 
     def project(self, v: Array) -> Prox:
         return projection(_averaged(v), _averaged)
+
+    def weighted_projection(self, v: Array, steps: Array) -> Prox:
+        weights = steps.min(axis=1, keepdims=True) / steps
+        shares = weights / weights.sum(axis=1, keepdims=True)
+
+        def averaged(x: Array) -> Array:
+            mean = (shares * x).sum(axis=1, keepdims=True)
+            ends = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
+            return np.repeat(mean.clip(*ends), x.shape[1], axis=1)  # equal rows come back exactly
+
+        return projection(averaged(v), averaged)
 
     def parts(self, shape: Shape) -> list[Term]:
         return [of_differences(build("point"), shape, lag=math.prod(shape[1:]))]

@@ -9,6 +9,7 @@ from proxserve.core.fields import NonNegative, param
 from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.groups import Polar
 from proxserve.core.numerics.selection import capped_threshold
+from proxserve.core.numerics.weighted.lengths import onto_group_ball
 from proxserve.core.operators.base import CONVEX_SET, Set, projection
 from proxserve.core.operators.grouped import Grouped
 from proxserve.core.operators.sets.simplex import l1_ball_derivative
@@ -24,7 +25,7 @@ class GroupL1Ball(Grouped, Set):
     other_names = "l21_ball group_lasso_ball"
     formula = "sum over groups g of norm(x[g]) <= radius"
     example = {"v": [3.0, 4.0, 0.3, -0.4], "groups": [0, 0, 1, 1], "radius": 2.0}
-    base_traits = CONVEX_SET | Trait.EVEN
+    base_traits = CONVEX_SET | Trait.EVEN | Trait.ARRAY_STEP
 
     radius: NonNegative = param("The radius.", 1.0)
 
@@ -37,6 +38,9 @@ class GroupL1Ball(Grouped, Set):
             lengths, per_point(np.where(binds, 0.0, 1.0), lengths), coupling
         )
         return projection(polar.resized(lengths), derivative)
+
+    def weighted_projection(self, v: Array, steps: Array) -> Prox:
+        return projection(*onto_group_ball(self.partition(v.shape[1:]), v, steps, self.radius))
 
     def conjugate_value(self, y: Array) -> Array:
         return np.asarray(self.radius * rows(self.partition(y.shape[1:]).norms(y)).max(axis=1))

@@ -1,4 +1,5 @@
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from proxserve.core.fields import NonNegative, Numbers, Point, param
 from proxserve.core.function import Function, Prox, Trait, build
 from proxserve.core.numerics.groups import Polar
 from proxserve.core.numerics.norms import distances, norms
+from proxserve.core.numerics.weighted.lengths import onto_ball
 from proxserve.core.operators.base import CONVEX_SET, Set, projection, with_vector
 from proxserve.core.operators.conjugates import tilted
 from proxserve.core.tolerances import DOT_ROUNDING, MEMBERSHIP_TOLERANCE
@@ -25,6 +27,10 @@ class Ball(Set):
     def project_offset(self, v: Array) -> Prox:
         """The projection on the ball around 0."""
 
+    @abstractmethod
+    def weighted_offset(self, v: Array, steps: Array) -> Prox:
+        """The same with a step for each entry."""
+
     @property
     def traits(self) -> Trait:
         return with_vector(self.base_traits | Trait.EVEN | Trait.SYMMETRIC, self.center)
@@ -38,13 +44,19 @@ class Ball(Set):
         return distances(self.project(x).x, x) <= slack
 
     def project(self, v: Array) -> Prox:
+        return self._about_center(v, self.project_offset)
+
+    def weighted_projection(self, v: Array, steps: Array) -> Prox:
+        return self._about_center(v, lambda offset: self.weighted_offset(offset, steps))
+
+    def _about_center(self, v: Array, project: Callable[[Array], Prox]) -> Prox:
         if not self.center.any():
-            return self.project_offset(v)
+            return project(v)
         if not np.can_cast(self.center.dtype, v.dtype):
             raise BadPoint("must be complex, as the centre is")
         center = fit(self.center, v.shape[1:], "center")
         offset = v - center
-        nearest = self.project_offset(offset)
+        nearest = project(offset)
         # Adding the centre back would round a point that has not moved.
         x = chosen(everywhere(nearest.x == offset), v, center + nearest.x)
         return projection(x, nearest.derivative)
@@ -57,7 +69,7 @@ class L2Ball(Ball):
     other_names = "ball clip_by_norm l2_projection EuclideanBall IndBallL2"
     formula = "norm(x - center) <= radius"
     example = {"v": [3.0, 4.0], "radius": 1.0}
-    base_traits = CONVEX_SET | Trait.COMPLEX
+    base_traits = CONVEX_SET | Trait.COMPLEX | Trait.ARRAY_STEP
 
     center: Point = param("The centre: a number, or shaped like the point.", 0.0)
 
@@ -66,6 +78,9 @@ class L2Ball(Ball):
         lengths = np.minimum(polar.lengths, self.radius)
         derivative = polar.derivative(lengths, polar.lengths < self.radius)
         return projection(polar.resized(lengths), derivative)
+
+    def weighted_offset(self, v: Array, steps: Array) -> Prox:
+        return projection(*onto_ball(v, steps, self.radius))
 
     def conjugate(self) -> Function:
         return tilted(build("l2", weight=self.radius), self.center)

@@ -4,11 +4,12 @@ from proxserve.core.arrays import Array
 from proxserve.core.fields import NonNegative, param
 from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.groups import Polar
+from proxserve.core.numerics.weighted.lengths import onto_sphere
 from proxserve.core.operators.base import DIRECT, Set, projection
 
 
 class Sphere(Set):
-    base_traits = DIRECT | Trait.SET | Trait.EVEN | Trait.SYMMETRIC
+    base_traits = DIRECT | Trait.SET | Trait.EVEN | Trait.SYMMETRIC | Trait.ARRAY_STEP
 
     radius: NonNegative = param("The radius.", 1.0)
 
@@ -25,3 +26,7 @@ class L2Sphere(Sphere):
         polar = Polar(v)
         x = polar.resized(np.full_like(polar.lengths, self.radius))
         return projection(x, unique=(polar.lengths[:, 0] > 0) | (self.radius == 0))
+
+    def weighted_projection(self, v: Array, steps: Array) -> Prox:
+        x, unique = onto_sphere(v, steps, self.radius)
+        return projection(x, unique=unique)

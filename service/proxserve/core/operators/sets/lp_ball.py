@@ -21,9 +21,10 @@ from proxserve.core.affine import Affine
 from proxserve.core.arrays import Array, per_point, rows
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import NonNegative, Range, Unboxed, param
-from proxserve.core.function import Function, Matvec, Prox, Trait, build
+from proxserve.core.function import Function, Matvec, Prox, Step, Trait, build
 from proxserve.core.numerics.norms import dots, sums
 from proxserve.core.numerics.roots import increasing_root
+from proxserve.core.numerics.weighted.powers import onto_p_sphere
 from proxserve.core.operators.base import CONVEX_SET, Set, projection
 from proxserve.core.tolerances import DOT_ROUNDING
 
@@ -87,7 +88,7 @@ def _on_sphere(log_a: Array, log_radius: Array, p: float) -> tuple[Array, Matvec
         diagonal, normal = slopes(shares), np.exp((p - 1) * w)
         weight = dots(normal, diagonal * normal)
         across = np.where(weight > 0, dots(diagonal * normal, d) / weight, 0.0)
-        return diagonal * (d - per_point(across, d) * normal)
+        return np.asarray(diagonal * (d - per_point(across, d) * normal))
 
     return np.exp(w - _log_norm(w, p)[:, np.newaxis]), derivative
 
@@ -99,7 +100,7 @@ class LpBall(Set):
     other_names = "p_norm_ball"
     formula = "sum(abs(x)^p)^(1 / p) <= radius"
     example = {"v": [3.0, -2.0, 0.5], "p": 3.0, "radius": 1.0}
-    base_traits = CONVEX_SET & ~Trait.LIGHT | Trait.EVEN | Trait.SYMMETRIC
+    base_traits = CONVEX_SET & ~Trait.LIGHT | Trait.EVEN | Trait.SYMMETRIC | Trait.ARRAY_STEP
 
     p: Annotated[float, Strict(), Unboxed, Range(at_least=1)] = param('The exponent, or "inf".')
     radius: NonNegative = param("The radius.", 1.0)
@@ -112,8 +113,11 @@ class LpBall(Set):
         return build({1.0: "l1_ball", 2.0: "l2_ball"}.get(self.p, "linf_ball"), radius=self.radius)
 
     def project(self, v: Array) -> Prox:
+        return self.prox(v, 1.0)
+
+    def prox(self, v: Array, step: Step) -> Prox:
         if self._named_ball:
-            return self._named_ball.prox(v, 1.0)
+            return self._named_ball.prox(v, step)
         top = np.abs(rows(v)).max(axis=1)
         top[top == 0] = self.radius
         log_a = _log_ratio(np.abs(rows(v)), top[:, np.newaxis])
@@ -121,7 +125,12 @@ class LpBall(Set):
         outside = _log_norm(log_a, self.p) > log_radius
         if not outside.any():
             return projection(v, lambda d: d)
-        sizes, on_sphere = _on_sphere(log_a[outside], log_radius[outside], self.p)
+        if isinstance(step, np.ndarray):
+            a, steps = (rows(each)[outside] for each in np.broadcast_arrays(np.abs(v), step))
+            sizes, on_sphere = onto_p_sphere(a, steps, self.radius, self.p)
+        else:
+            sizes, on_sphere = _on_sphere(log_a[outside], log_radius[outside], self.p)
+            sizes = self.radius * sizes
         signs = np.where(rows(v)[outside] < 0, -1.0, 1.0)
 
         def derivative(d: Array) -> Array:
@@ -130,7 +139,7 @@ class LpBall(Set):
             return moved
 
         x = v.copy()
-        rows(x)[outside] = signs * self.radius * sizes
+        rows(x)[outside] = signs * sizes
         return projection(x, derivative)
 
     def conjugate_value(self, y: Array) -> Array:

@@ -12,7 +12,7 @@ from typing_extensions import TypedDict
 
 from proxserve.core.arrays import Array, Matrix, Shape, as_matrix, rows
 from proxserve.core.fields import EmptyIsAbsent, Model, OptionalNumbers, param, published_as
-from proxserve.core.function import Function, Iterative, Prox, Trait
+from proxserve.core.function import Function, Iterative, Prox, Trait, build
 from proxserve.core.numerics.norms import norm
 from proxserve.core.operators.base import Set
 from proxserve.core.run import current_run
@@ -103,7 +103,7 @@ def constraint_rows(matrix: Matrix, side: Array, names: tuple[str, str], width: 
 class Polyhedral(Iterative, Set):
     """A set that the polyhedron's solver projects on. It remembers where its last call ended."""
 
-    base_traits = Trait.CONVEX | Trait.SET | Trait.DERIVATIVE
+    base_traits = Trait.CONVEX | Trait.SET | Trait.DERIVATIVE | Trait.ARRAY_STEP
     details_schema: ClassVar[type | None] = Proof
     conjugate_is_costly = True
 
@@ -146,6 +146,13 @@ class Polyhedral(Iterative, Set):
             reports=[one.report for one in found],
             details={"multipliers": multipliers, "residuals": residuals},
         )
+
+    def like(self, name: str, **parameters: object) -> Function:
+        """Another set, with this one's options."""
+        options = {
+            option: getattr(self, option) for option in ("tol", "max_iterations", "warm_start")
+        }
+        return build(name, **options, **parameters)
 
     def conjugate_value(self, y: Array) -> Array:
         return np.array([support(self, point) for point in y])

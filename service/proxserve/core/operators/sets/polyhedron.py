@@ -7,10 +7,11 @@ from pydantic import field_validator
 
 from proxserve.core.arrays import Array, Matrix, Shape, first_index, fit
 from proxserve.core.fields import EmptyIsAbsent, Lower, OptionalMatrix, OptionalVector, Upper, param
-from proxserve.core.function import Term, Trait, build
+from proxserve.core.function import Function, Prox, Term, Trait, build
 from proxserve.core.numerics.bounds import is_conic, require_box
 from proxserve.core.operators.parts import part, within
 from proxserve.core.operators.sets.polyhedral import Polyhedral, constraint_rows
+from proxserve.core.operators.sets.rescaling import by_rescaling, with_columns_times
 from proxserve.core.solvers.polyhedron.projector import Projector
 from proxserve.core.solvers.polyhedron.rows import rows_of
 from proxserve.errors import InvalidInput
@@ -91,6 +92,17 @@ class Polyhedron(Polyhedral):
         width, (b, d), (lower, upper) = math.prod(shape), self._sides(), self._box(shape)
         matrix = rows_of(self._matrices(width), width)
         return Projector(matrix, len(b), np.concatenate([b, d]), lower.ravel(), upper.ravel())
+
+    def weighted_projection(self, v: Array, steps: Array) -> Prox:
+        names = [name for name in "AC" if getattr(self, name) is not None]
+        matrices, (lower, upper) = self._matrices(v[0].size), self._box(v.shape[1:])
+
+        def rescaled(units: Array) -> Function:
+            scaled = (with_columns_times(matrix, units) for matrix in matrices)
+            sides = {"b": self.b, "d": self.d, "lower": lower / units, "upper": upper / units}
+            return self.like("polyhedron", **dict(zip(names, scaled, strict=True)), **sides)
+
+        return by_rescaling(rescaled, v, steps, lower, upper)
 
     def parts(self, shape: Shape) -> list[Term]:
         sides = [build("point", p=self.b)] if self.b is not None else []

@@ -7,6 +7,7 @@ from proxserve.core.fields import Flag, NonNegative, param
 from proxserve.core.function import Matvec, Prox, Term, Trait, build
 from proxserve.core.numerics.norms import sums
 from proxserve.core.numerics.selection import Threshold, capped_threshold, simplex_threshold
+from proxserve.core.numerics.weighted.thresholds import onto_l1_ball, simplex_level
 from proxserve.core.operators.base import CONVEX_SET, Set, projection
 from proxserve.core.operators.parts import part, within
 
@@ -44,7 +45,7 @@ class Simplex(Set):
     other_names = "sparsemax probability_simplex"
     formula = "x >= 0, sum(x) = total"
     example = {"v": [0.9, 0.6, -1.0]}
-    base_traits = CONVEX_SET | Trait.SYMMETRIC
+    base_traits = CONVEX_SET | Trait.SYMMETRIC | Trait.ARRAY_STEP
     takes_masks = True
 
     total: NonNegative = param("The sum of the entries.", 1.0, also="radius a sum value")
@@ -58,6 +59,13 @@ class Simplex(Set):
         threshold, binds = capped_threshold(positive, self.total)
         of_positive = l1_ball_derivative(positive, threshold, binds)
         return projection(threshold.cut(positive), lambda d: of_positive(d * (v > 0)))
+
+    def weighted_projection(self, v: Array, steps: Array) -> Prox:
+        if not self.inequality:
+            found = simplex_level(v, steps, self.total)
+            return projection(found.excess, found.centred)
+        x, of_positive = onto_l1_ball(np.maximum(v, 0.0), steps, self.total)
+        return projection(x, lambda d: of_positive(d * (v > 0)))
 
     def conjugate_value(self, y: Array) -> Array:
         largest = rows(y).max(axis=1, initial=0.0 if self.inequality else -np.inf)

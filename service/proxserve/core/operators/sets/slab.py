@@ -9,6 +9,7 @@ from proxserve.core.fields import Lower, Numbers, Upper, param
 from proxserve.core.function import Prox, Term, Trait
 from proxserve.core.numerics.bounds import is_conic, require_box
 from proxserve.core.numerics.row_space import scale_rows, settled
+from proxserve.core.numerics.weighted.precision import in_range, rounded
 from proxserve.core.operators.base import CONVEX_SET, Set, is_uniform, projection
 from proxserve.core.operators.conjugates import interval_support, nearest_multiple, only
 from proxserve.core.operators.parts import one_row, within
@@ -18,7 +19,7 @@ from proxserve.errors import EmptySet, InvalidInput
 class Form(Set):
     """A set with a linear form, which is scaled so that no product with it overflows."""
 
-    base_traits = CONVEX_SET
+    base_traits = CONVEX_SET | Trait.ARRAY_STEP
 
     a: Numbers = param("The normal, shaped like the point.", also="normal")
 
@@ -35,6 +36,15 @@ def along_planes(directions: Array, normals: Array) -> Array:
     squares = np.vecdot(normals, normals)
     share = np.vecdot(directions, normals) / np.where(squares > 0, squares, 1.0)
     return np.asarray(directions - share[:, np.newaxis] * normals)
+
+
+def least_moves(a: Array, steps: Array) -> Array:
+    """For each row of steps, the cheapest move that raises a.x by 1."""
+
+    def formula(a: Array, steps: Array) -> Array:
+        return np.asarray(steps * a / (steps * a * a).sum(axis=1, keepdims=True))
+
+    return rounded(in_range(formula, a, steps))
 
 
 class Between(Form):
@@ -69,6 +79,20 @@ class Between(Form):
             x.reshape(v.shape),
             lambda d: along_planes(rows(d), np.outer(held, a)).reshape(d.shape),
         )
+
+    def weighted_projection(self, v: Array, steps: Array) -> Prox:
+        a = self._normal(v.shape[1:])
+        low, high = np.ldexp(self.interval, self._exponent)
+        level = rows(v) @ a
+        target = np.clip(level, low, high)
+        held = ((level != target) | (low == high)) & a.any()
+        moves = np.where(held[:, np.newaxis], least_moves(a, rows(steps)), 0.0)
+
+        def project(x: Array, target: Array | float) -> Array:
+            return np.asarray(x - moves * (x @ a - target)[:, np.newaxis])
+
+        x = settled(lambda x: project(x, target), project(rows(v), target))
+        return projection(x.reshape(v.shape), lambda d: project(rows(d), 0.0).reshape(d.shape))
 
     def conjugate_value(self, y: Array) -> Array:
         multiple, inside = nearest_multiple(self.a, y, -np.inf, np.inf)

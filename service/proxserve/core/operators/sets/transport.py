@@ -1,9 +1,9 @@
 import numpy as np
 from scipy import sparse
 
-from proxserve.core.arrays import Array, Shape, fit
+from proxserve.core.arrays import Array, Matrix, Shape, fit
 from proxserve.core.fields import Numbers, param
-from proxserve.core.function import Term, build
+from proxserve.core.function import Prox, Term, build
 from proxserve.core.numerics.cache import reuse
 from proxserve.core.operators.parts import linear_map, part
 from proxserve.core.operators.sets.polyhedral import Polyhedral
@@ -14,10 +14,10 @@ from proxserve.errors import BadPoint, EmptySet
 _SAME_TOTAL = 1e-12
 
 
-def _summing_rows(height: int, width: int) -> Rows:
+def _summing_rows(height: int, width: int) -> list[Matrix]:
     across = sparse.kron(sparse.eye_array(height), np.ones((1, width)), format="csr")
     down = sparse.kron(np.ones((1, height)), sparse.eye_array(width), format="csr")
-    return Rows([across, down], height * width)
+    return [across, down]
 
 
 class Transport(Polyhedral):
@@ -52,9 +52,16 @@ class Transport(Polyhedral):
             raise EmptySet(totals, "column_sums")
 
     def projector(self, shape: Shape) -> Projector:
-        rows = reuse(("transport", shape), [], lambda: _summing_rows(*shape))
+        rows = reuse(
+            ("transport", shape), [], lambda: Rows(_summing_rows(*shape), shape[0] * shape[1])
+        )
         sums = np.concatenate(self._sums(shape))
         return Projector(rows, len(sums), sums, np.zeros(rows.width), np.full(rows.width, np.inf))
+
+    def weighted_projection(self, v: Array, steps: Array) -> Prox:
+        matrix = sparse.vstack(_summing_rows(*v.shape[1:]), format="csr")
+        sums = np.concatenate(self._sums(v.shape[1:]))
+        return self.like("polyhedron", A=matrix, b=sums, lower=0.0).prox(v, steps)
 
     def parts(self, shape: Shape) -> list[Term]:
         sums = [build("point", p=each) for each in self._sums(shape)]

@@ -6,9 +6,10 @@ import numpy as np
 
 from proxserve.core.arrays import Array, Shape, fit, rows
 from proxserve.core.fields import EmptyIsAbsent, NonNegativeNumbers, param
-from proxserve.core.function import Prox, Term, build
+from proxserve.core.function import Prox, Term, Trait, build
 from proxserve.core.numerics.isotonic import run_means
 from proxserve.core.numerics.taut_string import denoise, variation
+from proxserve.core.numerics.weighted.chains import fit_chain
 from proxserve.core.operators.base import SUBLINEAR, Whole, require_vector
 from proxserve.core.operators.parts import of_differences, scaled
 
@@ -36,7 +37,7 @@ class Tv1d(Whole):
     other_names = "total_variation taut_string TotalVariation1D"
     formula = "sum(edge_weights * abs(x[i+1] - x[i]))"
     example = {"v": [0.0, 0.4, 5.0, 4.6, 0.0]}
-    base_traits = SUBLINEAR
+    base_traits = SUBLINEAR | Trait.ARRAY_STEP
 
     edge_weights: Annotated[NonNegativeNumbers | None, EmptyIsAbsent] = param(
         "One number, or one for each difference.", 1.0
@@ -58,6 +59,11 @@ class Tv1d(Whole):
 
     def unit_prox(self, v: Array, t: float) -> Prox:
         return variation_prox(v, self._weights(v.shape[1:]), t)
+
+    def unit_weighted_prox(self, v: Array, t: Array) -> Prox:
+        weights = self._weights(v.shape[1:])
+        x, derivative = fit_chain(rows(v), rows(t), weights, weights)
+        return Prox(x.reshape(v.shape), lambda: variation(x, weights), derivative)
 
     def parts(self, shape: Shape) -> list[Term]:
         return [

@@ -1,4 +1,4 @@
-"""Sums in the metric of an array of steps, in which entry i weighs 1 / steps[i]."""
+"""The cost of a move, in the metric of an array of steps."""
 
 import numpy as np
 
