@@ -20,7 +20,7 @@ REQUEST = {"v": [3.0, -0.5, -2.0]}
 class Sound(Whole):
     """Soft thresholding, in parts that a fault can replace."""
 
-    base_traits = Trait.CONVEX | Trait.EXACT | Trait.DERIVATIVE
+    base_traits = Trait.CONVEX | Trait.EXACT | Trait.DERIVATIVE | Trait.ARRAY_STEP
 
     def unit_value(self, x):
         return sums(self.entry_value(x))
@@ -132,6 +132,45 @@ class ReportsThoughExact(Sound):
         return replace(super().prox(v, step), reports=[Report("converged", 1, "newton")] * len(v))
 
 
+class AveragesTheSteps(Sound):
+    def unit_weighted_prox(self, v, t):
+        return self.unit_prox(v, t.mean())
+
+
+class CapsTheSpan(Sound):
+    def unit_weighted_prox(self, v, t):
+        return self.unit_prox(v, np.maximum(t, 1e-7 * t.max()))
+
+
+class TakesTheFirstPointsSteps(Sound):
+    def unit_weighted_prox(self, v, t):
+        return self.unit_prox(v, t[0])
+
+
+class SlopeIgnoresTheSteps(Sound):
+    def unit_weighted_prox(self, v, t):
+        return replace(self.unit_prox(v, t), derivative=self.unit_prox(v, 1.0).derivative)
+
+
+class SparseIgnoresTheSteps(Set):
+    base_traits = Trait.SET | Trait.EXACT | Trait.ARRAY_STEP
+
+    def project(self, v):
+        return build("l0_ball", k=1).prox(v, 1.0)
+
+
+class VelocityDropsTheStep(Sound):
+    def unit_prox(self, v, t):
+        prox = super().unit_prox(v, t)
+        return replace(prox, velocity=lambda: prox.derivative(prox.x - v))
+
+
+class VelocityCancels(Sound):
+    def unit_prox(self, v, t):
+        prox = super().unit_prox(v, t)
+        return replace(prox, velocity=lambda: prox.derivative(prox.x - v) / t)
+
+
 class StopsHalfWay(Set):
     base_traits = Trait.SET | Trait.CONVEX | Trait.EXACT
 
@@ -194,6 +233,13 @@ FAULTS = [
     (ReportsThoughExact, "is_well_formed"),
     (WrongSlope, "derivative_matches_differences"),
     (SlopeDividesByZero, "derivative_is_a_jacobian"),
+    (AveragesTheSteps, "array_step_gives_a_known_minimiser"),
+    (CapsTheSpan, "array_step_gives_a_known_minimiser"),
+    (TakesTheFirstPointsSteps, "array_step_in_a_batch"),
+    (SlopeIgnoresTheSteps, "array_step_has_its_derivative"),
+    (SparseIgnoresTheSteps, "array_step_beats_every_rival"),
+    (VelocityDropsTheStep, "step_derivative_matches_differences"),
+    (VelocityCancels, "step_derivative_has_its_limit"),
     (StopsHalfWay, "projection_is_idempotent"),
     (MaskIsOnlyALowNumber, "masks_leave_entries_out"),
     (MaskedEntriesCount, "masks_leave_entries_out"),

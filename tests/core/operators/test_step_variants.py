@@ -48,7 +48,9 @@ DIRECT = {
 }
 OTHERS = {
     "domain alone": f("add_linear", SIMPLEX, a=A, weight=0.0),
-    "matrix barrier": f("eigenvalues", f("add_linear", SIMPLEX, a=1.0), v=[[1.0, 2.0], [0.5, -1.0]]),
+    "matrix barrier": f(
+        "eigenvalues", f("add_linear", SIMPLEX, a=1.0), v=[[1.0, 2.0], [0.5, -1.0]]
+    ),
     "bounded groups": f("radial", f("add_quadratic", f("linf_ball"), mu=2.0), groups=[0, 0, 1, 1]),
     "indefinite": f("quadratic", A=[[1.0, 0.0], [0.0, -1e-13]], v=[1.0, 2.0]),
 }

@@ -88,3 +88,18 @@ def check(name, decades, seed):
 @pytest.mark.parametrize("name", [*SETS, "tv1d"])
 def test_every_entry_is_right(name, decades):
     assert all(check(name, decades, seed) for seed in range(3))
+
+
+@pytest.mark.parametrize("name", ["simplex", "isotonic"])
+def test_the_iteration_is_right_or_says_that_it_is_not(name):
+    """Its own residuals pass on some of these, with entries that are off by 0.1 to 1."""
+    v = np.array([0.7, 1.6, 0.6, -2.6, 1.8])
+    for decades, heavy in product((8, 16), ([0, 3], [1], [2, 3, 4])):
+        steps = 10.0 ** np.where(np.isin(np.arange(SIZE), heavy), -decades / 2, decades / 2)
+        reply = prox(
+            "sum", v, step=steps, terms=[{"function": {"operator": name}}], max_iterations=150
+        )
+        assert reply["converged"] or decades > 8
+        if reply["converged"]:
+            expected = projection(v, steps, *SETS[name][1]).astype(float)
+            np.testing.assert_allclose(reply["x"], expected, rtol=0, atol=1e-4)

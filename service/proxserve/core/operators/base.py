@@ -13,13 +13,12 @@ from proxserve.core.arrays import Array, Mask, Shape
 from proxserve.core.fields import NonNegative, param
 from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Trait, build
 from proxserve.core.numerics.norms import distances, norms
-from proxserve.core.operators.steps import fitting_step
+from proxserve.core.operators.steps import refusing
 from proxserve.core.tolerances import MEMBERSHIP_TOLERANCE, SMALLEST_NORMAL
 from proxserve.errors import BadPoint, Overflow
 
 # About the cube root of the largest float: a step out of range is 1e200 times a lesser point.
 _EXTREME = 1e100
-_OUT_OF_RANGE = "step * weight does not fit in float64; rescale the problem"
 
 DIRECT = Trait.EXACT | Trait.LIGHT
 DIRECT_CONVEX = DIRECT | Trait.CONVEX | Trait.DERIVATIVE
@@ -121,10 +120,8 @@ class Whole(Function):
             return self.unit_weighted_prox(v, steps)
         if self.weight == 0:  # with ARRAY_STEP, the domain is then a box, the same in any metric
             return self.unit_prox(v, 0.0)
-        try:
-            t = fitting_step(steps * self.weight, steps)
-        except Overflow:
-            raise Overflow(_OUT_OF_RANGE) from None
+        with refusing(over="raise", under="raise"):
+            t = steps * self.weight
         return self.unit_weighted_prox(v, t)
 
     def _for_step(self, v: Array, step: float) -> Prox:
@@ -133,7 +130,7 @@ class Whole(Function):
             # Rounding t to 0 or infinity is harmless, unless the point is about as extreme.
             sizes = norms(v)
             if (sizes > _EXTREME if t > 1 else sizes < 1 / _EXTREME).any():
-                raise Overflow(_OUT_OF_RANGE)
+                raise Overflow("step * weight does not fit in float64; rescale the problem")
         return self.unit_prox(v, t)
 
     def gradient(self, x: Array) -> Array:

@@ -1,6 +1,7 @@
 """The step that an operator passes on: a number, or an array with one for each entry."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +22,16 @@ def fitting_step(step: AnyStep, origin: Step) -> AnyStep:
     ):
         raise Overflow("its step does not fit in float64; rescale the problem", "function")
     return step
+
+
+@contextmanager
+def refusing(**errors: Any) -> Iterator[None]:
+    """For a change of units by the steps: `with refusing(over="raise")`."""
+    try:
+        with np.errstate(**errors):
+            yield
+    except FloatingPointError:
+        raise Overflow("the steps and the data do not fit in float64 together; rescale") from None
 
 
 def is_zero(step: Step) -> bool:

@@ -97,6 +97,7 @@ def congruent(subject):
 
 
 def entrywise(subject):
+    assert subject.has(Trait.ARRAY_STEP), "rules pass a sum over entries a step for each"
     case, x = subject.general, _members(subject)
     chosen = noise(x) > 0
 

@@ -7,6 +7,7 @@ from proxserve.core.function import Trait
 from proxserve.core.numerics.norms import distances
 from proxserve.errors import InvalidInput
 from proxserve.schemas.prox import ProjectRequest, ProxRequest
+from tests.core.operators.harness.steps import spread
 from tests.core.operators.harness.subject import HUGE, directions, noise
 
 
@@ -55,6 +56,8 @@ def masks_leave_entries_out(subject):
         return
     for case in subject.cases:
         _is_left_out(subject, case.v, case.step)
+    if subject.has(Trait.ARRAY_STEP):
+        _is_left_out(subject, subject.general.v, spread(v, 6))
     _is_left_out(subject, -HUGE * np.abs(subject.general.v), 0.7)  # below any stand-in for -inf
     for wrong in (np.inf, np.nan):
         rows(v)[1, 0] = wrong

@@ -13,10 +13,14 @@ from proxserve.core.function import Function, Iterative, Matvec, Prox, Step, Ter
 from proxserve.core.maps.flat import Space
 from proxserve.core.operators.base import Set, Whole, with_vector
 from proxserve.core.operators.parts import part, scaled, sets_first
+from proxserve.core.operators.steps import refusing
+from proxserve.core.run import Report
+from proxserve.core.solvers.composite.block import root_mean_square
 from proxserve.core.solvers.composite.driver import minimize
 from proxserve.core.solvers.composite.methods import MethodName, require_applies
+from proxserve.core.solvers.composite.solution import Solution
 from proxserve.core.solvers.composite.terms import FlatTerm, flatten
-from proxserve.errors import InvalidInput, Overflow
+from proxserve.errors import InvalidInput
 
 _SHARED = Trait.CONVEX | Trait.SET | Trait.FINITE | Trait.SMOOTH | Trait.COMPLEX
 # The solver measures a violation against sizes in its own units, which may be somewhat larger.
@@ -130,25 +134,42 @@ class Sum(Whole, Iterative):
         return self._prox_of(self._flat_terms(_space(v)), v, t, self.method)
 
     def _prox_of(self, terms: Sequence[FlatTerm], v: Array, t: Step, method: MethodName) -> Prox:
-        space, weights = _space(v), 1 / t
+        with refusing(over="raise"):
+            space, weights = _space(v), 1 / t
         each = np.broadcast_to(weights, v.shape) if np.ndim(t) else [weights] * len(v)
-        if np.isinf(weights).any():
-            raise Overflow("1 / step does not fit in float64; rescale the problem")
         starts = v if self.warm_start is None else fit(self.warm_start, v.shape, "warm_start")
         if not np.can_cast(starts.dtype, v.dtype):
             raise InvalidInput("must be real, as v is", "warm_start")
-        solutions, limits = [], (self.tolerance, self.iteration_limit)
+        solutions, reports, limits = [], [], (self.tolerance, self.iteration_limit)
         for point, start, weight in zip(v, starts, each, strict=True):
             square = build("l2_squared", weight=weight)
             distance = FlatTerm(len(self.terms), square, None, -space.flat(point), space)
             solutions.append(
                 minimize([*terms, distance], space, space.flat(start), None, method, *limits)
             )
+            reports.append(self._verdict(terms, space, solutions[-1], point, weight))
         return Prox(
             np.array([space.shaped(solution.x) for solution in solutions]),
             lambda: np.array([sum(solution.values[:-1], 0.0) for solution in solutions]),
-            reports=[solution.report for solution in solutions],
+            reports=reports,
         )
+
+    def _verdict(
+        self, terms: Sequence[FlatTerm], space: Space, found: Solution, v: Array, weights: Step
+    ) -> Report:
+        """Stalled, where x + steps * slope misses v in any entry.
+
+        The solver's tolerance is relative to the largest forces, beside which an entry that weighs
+        little may be off by the tolerance times the span of the steps.
+        """
+        allowed = math.sqrt(self.tolerance)
+        if not found.report.converged or allowed * np.max(weights) <= np.min(weights):
+            return found.report
+        slopes = (term.adjoint(y) for term, y in zip(terms, found.multipliers, strict=False))
+        x, slope = space.shaped(found.x), space.shaped(sum(slopes, np.zeros(space.size)))
+        floor = root_mean_square(found.x) + allowed * root_mean_square(space.flat(v))
+        holds = np.abs(x + slope / weights - v) <= allowed * (np.abs(x) + np.abs(v) + floor)
+        return found.report if holds.all() else replace(found.report, stopped="stalled")
 
     def parts(self, shape: Shape) -> list[Term]:
         terms = [part(scaled(t.function, self.weight), t.matrix, t.offset) for t in self.terms]

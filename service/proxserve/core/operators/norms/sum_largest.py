@@ -9,9 +9,9 @@ from proxserve.core.fields import Count, param
 from proxserve.core.function import Prox, Trait, build
 from proxserve.core.numerics.knapsack import onto_section
 from proxserve.core.numerics.norms import dots, sums
-from proxserve.core.operators.base import SUBLINEAR, Whole, fitting, passed_on
+from proxserve.core.operators.base import SUBLINEAR, Whole, passed_on
 from proxserve.core.operators.norms.slope import minimize_sorted
-from proxserve.core.operators.steps import fitting_step
+from proxserve.core.operators.steps import refusing
 from proxserve.errors import Overflow
 
 
@@ -57,7 +57,9 @@ class SumLargest(Whole):
     def unit_weighted_prox(self, v: Array, t: Array) -> Prox:
         # Moreau's decomposition, in which the conjugate's set has the inverse metric.
         capped = build("box_section", b=min(self.k, v[0].size), lower=0.0, upper=1.0)
-        inner = capped.prox(fitting(v / t, v), fitting_step(1 / t, 1.0))
+        with refusing(over="raise"):
+            u, inverse = v / t, 1 / t
+        inner = capped.prox(u, inverse)
         x = v - t * inner.x
         return passed_on(
             inner, x, lambda jacobian, d: d - t * jacobian(d / t), lambda: self.unit_value(x)

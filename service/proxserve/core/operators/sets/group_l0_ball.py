@@ -8,6 +8,7 @@ from proxserve.core.numerics.selection import largest
 from proxserve.core.operators.base import DIRECT, Set, projection
 from proxserve.core.operators.grouped import Grouped
 from proxserve.core.operators.sets.l0_ball import is_sparse
+from proxserve.core.operators.steps import refusing
 from proxserve.core.tolerances import SOLVE_ROUNDING
 
 # Norms beyond these may have overflowed, or lost digits to underflow.
@@ -25,7 +26,7 @@ class GroupL0Ball(Grouped, Set):
     other_names = "block_sparse group_sparse joint_sparse row_sparse group_hard_threshold L01Ball"
     formula = "count over groups g of (x[g] != 0) <= k"
     example = {"v": [3.0, 4.0, 0.3, -0.4, 1.0, 0.0], "groups": [0, 0, 1, 1, 2, 2], "k": 2}
-    base_traits = DIRECT | Trait.CONE | Trait.EVEN | Trait.COMPLEX
+    base_traits = DIRECT | Trait.CONE | Trait.EVEN | Trait.COMPLEX | Trait.ARRAY_STEP
 
     k: Count = param("The most groups that are not zero.")
 
@@ -34,6 +35,12 @@ class GroupL0Ball(Grouped, Set):
 
     def project(self, v: Array) -> Prox:
         return self._keeping_longest(v, v)
+
+    def weighted_projection(self, v: Array, steps: Array) -> Prox:
+        roots = np.sqrt(steps)
+        with refusing(over="raise"):
+            measured = v * (per_point(rows(roots).max(axis=1), v) / roots)
+        return self._keeping_longest(v, measured)
 
     def _keeping_longest(self, v: Array, measured: Array) -> Prox:
         groups = self.partition(v.shape[1:])

@@ -11,8 +11,7 @@ from scipy import sparse
 
 from proxserve.core.arrays import Array, Matrix
 from proxserve.core.function import Function, Prox
-from proxserve.core.operators.steps import concatenated, without_warm_start
-from proxserve.errors import Overflow
+from proxserve.core.operators.steps import concatenated, refusing, without_warm_start
 
 
 def with_columns_times(matrix: Matrix, units: Array) -> Matrix:
@@ -40,16 +39,11 @@ def by_rescaling(
 def _in_units(
     rescaled: Callable[[Array], Function], v: Array, steps: Array, bounds: tuple[Array, ...]
 ) -> Prox:
-    try:
-        with np.errstate(under="raise"):
-            units = np.sqrt(steps) / np.sqrt(steps.max())
-            other = rescaled(units)
-        with np.errstate(over="raise"):
-            u = v / units
-    except FloatingPointError:
-        raise Overflow(
-            "the steps span too wide a range for the data; rescale the problem"
-        ) from None
+    with refusing(under="raise"):  # a bound that overflows was out of reach
+        units = np.sqrt(steps) / np.sqrt(steps.max())
+        other = rescaled(units)
+    with refusing(over="raise"):
+        u = v / units
     prox = other.prox(u, 1.0)
     x, jacobian = np.where(prox.x == u, v, prox.x * units), prox.derivative
     for bound in bounds:
