@@ -46,6 +46,18 @@ def test_chosen_points(name, check):
     CHECKS[check](subject_of(name))
 
 
+@cache
+def not_convex(expression):
+    request = {"v": [-1.0, 1.5], "expression": expression, "convex": False}
+    return Subject(REGISTRY["scalar"], request)
+
+
+@pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.parametrize("expression", ["3*abs(x)/(1 + abs(x))", "x^2/8 + cos(5*x)"])
+def test_a_scalar_that_is_not_convex(expression, check):
+    CHECKS[check](not_convex(expression))
+
+
 @every_operator
 @settings(max_examples=8, phases=[Phase.generate])
 @given(data=st.data())

@@ -196,6 +196,36 @@ class MaskedEntriesCount(Masking):
         return build("simplex", total=v[0].size).project(v)
 
 
+class Jumps(Sound):
+    """Hard thresholding, for 0.8 times the count of non-zero entries: at a step of 2.5, 2 ties."""
+
+    base_traits = Trait.ENTRYWISE | Trait.EXACT
+
+    def entry_value(self, x):
+        return 0.8 * (x != 0)
+
+    def entry_prox(self, v, t):
+        return np.where(v * v > 1.6 * t, v, 0.0)
+
+    def unit_prox(self, v, t):
+        return replace(super().unit_prox(v, t), unique=(v * v != 1.6 * t).all(axis=1))
+
+
+class StaysInTheNearestWell(Jumps):
+    def entry_prox(self, v, t):
+        return v
+
+
+class HidesItsTies(Jumps):
+    def unit_prox(self, v, t):
+        return replace(super().unit_prox(v, t), unique=True)
+
+
+class BreaksTiesOutward(Jumps):
+    def entry_prox(self, v, t):
+        return np.where(v * v >= 1.6 * t, v, 0.0)
+
+
 class HasNoTrait(Sound):
     """It is neither convex nor even, it couples its entries, and it has no gradient to speak of."""
 
@@ -243,6 +273,9 @@ FAULTS = [
     (StopsHalfWay, "projection_is_idempotent"),
     (MaskIsOnlyALowNumber, "masks_leave_entries_out"),
     (MaskedEntriesCount, "masks_leave_entries_out"),
+    (StaysInTheNearestWell, "no_scanned_point_is_better"),
+    (HidesItsTies, "ties_are_owned_up_to"),
+    (BreaksTiesOutward, "ties_are_owned_up_to"),
     (HasNoTrait, "traits_are_true"),
     (PartsDropTheWeight, "parts_add_up"),
     (PartsAreTooWide, "parts_add_up"),
@@ -264,6 +297,11 @@ def test_a_fault_is_caught(operator, check):
 
 def test_sound_masks_pass():
     CHECKS["masks_leave_entries_out"](Subject(Masking, REQUEST))
+
+
+@pytest.mark.parametrize("check", ["no_scanned_point_is_better", "ties_are_owned_up_to"])
+def test_sound_jumps_pass(check):
+    CHECKS[check](Subject(Jumps, REQUEST))
 
 
 def test_every_check_is_shown_a_fault():

@@ -7,6 +7,7 @@ import numpy as np
 from proxserve.core.arrays import per_point, rows
 from proxserve.core.function import Trait
 from proxserve.core.numerics.norms import distances, dots, norms
+from tests.core.operators.harness.scans import no_scanned_point_is_better, ties_are_owned_up_to
 from tests.core.operators.harness.subject import directions
 from tests.support import answer
 
@@ -213,6 +214,7 @@ def derivative_matches_differences(subject, case):
 AT_ANY_SCALE = [
     is_well_formed,
     beats_every_rival,
+    no_scanned_point_is_better,
     value_matches_evaluate,
     is_firmly_nonexpansive,
     projection_is_idempotent,
@@ -220,6 +222,7 @@ AT_ANY_SCALE = [
 ]
 AT_ORDINARY_SCALE = [
     batch_equals_its_rows,
+    ties_are_owned_up_to,
     input_is_left_alone,
     weight_multiplies_the_step,
     weight_zero_projects_on_the_domain,

@@ -220,3 +220,31 @@ def test_powers_meet_their_optimality_condition(p):
 def test_each_entry_may_have_its_own_scale():
     g = {"operator": "scalar", "expression": "abs(x)"}
     np.testing.assert_allclose(prox("precompose", [3, 3], function=g, scale=[1, -2])["x"], [2, 1])
+
+
+@needs_extended
+@pytest.mark.parametrize(
+    ("expression", "lower", "name", "parameters"),
+    [
+        ("abs(x)", None, "l1", {}),
+        ("sqrt(x^2)", None, "l1", {}),
+        ("abs(x)^1.5", None, "power", {"p": 1.5}),
+        ("max(0, 1 - 3*x)", None, "hinge", {"labels": 3}),
+        ("log(1 + exp(-x))", None, "logistic", {}),
+        ("x*log(x)", 0, "entropy", {}),
+        ("2*x", 0, "linear_nonneg", {"a": 2}),
+    ],
+)
+def test_derivatives_match_the_catalogue(expression, lower, name, parameters):
+    v = np.concatenate([V, SCALES])
+    request = {"direction": np.cos(v), "step": 0.7, "batch": True}
+    reply = prox("scalar", v, expression=expression, lower=lower, **request)
+    expected = prox(name, v, **request, **parameters)
+    for figure in ("derivative", "step_derivative"):
+        np.testing.assert_allclose(reply[figure], expected[figure], rtol=1e-9, atol=1e-100)
+
+
+def test_the_derivative_sees_no_kink_in_rounding_or_a_flat_piece():
+    v = np.append(np.logspace(-9, -4, 2000), -1)
+    reply = prox("scalar", v, expression="exp(x) + exp(-x) + max(x - 9, 0)^1.5", direction=v)
+    np.testing.assert_allclose(reply["derivative"], v / (1 + 2 * np.cosh(reply["x"])), rtol=1e-14)

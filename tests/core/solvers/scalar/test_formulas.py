@@ -12,7 +12,10 @@ from proxserve.core.operators.no_closed_form import scalar
 from proxserve.errors import InvalidInput, Overflow
 from tests.support import prox
 
-NAMES = {name: getattr(mp, name) for name in ("exp", "log", "log1p", "sqrt", "cosh")}
+NAMES = {
+    name: getattr(mp, name)
+    for name in ("exp", "log", "log1p", "sqrt", "cosh", "tanh", "atan", "sin", "cos")
+}
 ANYWHERE, POSITIVE, UNIT, BALL = (None, None), (0, None), (0, 1), (-1, 1)
 
 CONVEX = {
@@ -38,6 +41,7 @@ CONVEX = {
         "log(exp(x) + exp(-x) + exp(2*x))",
         "log(1 + exp(x))^2",
         "log(cosh(3*x))",
+        "log1p(abs(exp(x)))",
         "abs(log(cosh(x)))",
         "-log(log(1 + exp(x)))",
         "max((x + 2)^2, 2*x)",
@@ -59,6 +63,9 @@ CONVEX = {
         "exp(x)^2 / (1 + exp(x))",
         "cosh(x)^2 - 1",
         "2^x + 10^-x",
+        "x^2 + 2*sin(x)",
+        "x*atan(x) - log(1 + x^2)/2",
+        "x^2/2 - cos(x) + tanh(x)^2/4 + x^2",
     ],
     POSITIVE: [
         "-log(1 - exp(-x))",
@@ -109,6 +116,9 @@ REFUSED = {
         "sqrt(abs(x))",
         "(x^2 - 1)^2",
         "x*exp(x)",
+        "x^2 + 2.1*sin(x)",
+        "atan(abs(x))",
+        "x*tanh(x)",
         "exp(x^9)",
         "-exp(x^10)",
         "min(x^2, 1e12)",
@@ -146,7 +156,10 @@ def arithmetic(request):
             importing.setattr(np, "longdouble", getattr(np, request.param))
             for path in (
                 "formula.Formula",
+                "global_search.GlobalSearch",
+                "landscape.landscape",
                 "parser.parse",
+                "table.with_table",
                 "search.Search",
                 "survey.survey",
                 "tree.WIDE",
@@ -155,7 +168,7 @@ def arithmetic(request):
                 patch.setattr(
                     scalar, name, getattr(importlib.import_module(package + module), name)
                 )
-        for name in ("_formula", "_survey"):
+        for name in ("_formula", "_survey", "_landscape"):
             patch.setattr(scalar, name, lru_cache(getattr(scalar, name).__wrapped__))
         assert scalar._formula("x + 1").values(np.ones(1))[0].dtype == request.param
         yield
@@ -222,6 +235,16 @@ def test_a_cross_entropy_holds_for_any_logit(sigmoid):
     reply = solved(f"-0.25*log({sigmoid}) - 0.75*log(1 - {sigmoid})", ANYWHERE, [-1e5, 60.0, 1e5])
     assert all(reply["converged"])
     np.testing.assert_allclose(reply["x"], [-1e5 + 0.25, 59.25, 1e5 - 0.75], rtol=1e-15)
+
+
+@pytest.mark.parametrize("expression", ["abs(x)/(1 + abs(x))", "sin(5*x)", "x^4 - 3*x^2 + x"])
+def test_a_global_minimiser_is_found(expression):
+    v, grid = [-3.0, 0.4, 2.0], np.linspace(-5, 5, 10_001)
+    reply = prox("scalar", v, expression=expression, convex=False, batch=True)
+    assert all(reply["converged"])
+    values = eval(expression.replace("^", "**"), {"x": grid, "sin": np.sin})
+    least = (values + np.subtract.outer(v, grid) ** 2 / 2).min(axis=1)
+    np.testing.assert_allclose(reply["envelope"], least, atol=1e-5)
 
 
 def test_cancellation_costs_the_verdict_only_where_it_costs_digits():

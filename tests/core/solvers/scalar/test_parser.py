@@ -10,7 +10,7 @@ from proxserve.core.solvers.scalar.formula import Formula
 from proxserve.core.solvers.scalar.parser import FUNCTIONS, parse
 from proxserve.errors import InvalidInput
 
-NAMES = {name: getattr(mp, name) for name in ("exp", "log", "log1p", "sqrt", "cosh")}
+NAMES = {name: getattr(mp, name) for name in FUNCTIONS if name not in ("abs", "min", "max")}
 
 
 def joined(parts):
@@ -96,7 +96,7 @@ def test_precedence(text, value):
         ("(x", "ends too soon"),
         ("2x", "'x' at character 2"),
         ("x.real", "'.' at character 2"),
-        ("sin(x)", "the only names"),
+        ("erf(x)", "the only names"),
         ("__import__('os')", "the only names"),
         ("x + \N{ARABIC-INDIC DIGIT THREE}", "character 5"),
         ("abs x", "should follow abs"),

@@ -1,1 +1,1 @@
-"""The prox of a convex formula in one variable: parse it, survey it, then search."""
+"""The prox of a formula in one variable: parse it, survey it, then search."""

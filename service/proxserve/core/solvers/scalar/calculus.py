@@ -3,7 +3,7 @@
 from proxserve.core.solvers.scalar.tree import SIDE, Node, X, apply, constant, in_order
 
 ZERO, ONE = constant(0), constant(1)
-_DERIVATIVES = {"cosh": "sinh", "sinh": "cosh", "logcosh": "tanh", "expm1": "exp"}
+_DERIVATIVES = {"cosh": "sinh", "sinh": "cosh", "logcosh": "tanh", "expm1": "exp", "sin": "cos"}
 
 
 def _plus(a: Node, b: Node) -> Node:
@@ -48,7 +48,13 @@ def _outer_slope(node: Node) -> Node:
         case "sqrt":
             return _over(constant(0.5), node)
         case "tanh":
-            return _power(apply("cosh", a), constant(-2))
+            # 1 - tanh^2 would cancel, and the slope of cosh^-2 would overflow.
+            up, down = (apply("sigmoid", _times(constant(c), a)) for c in (2, -2))
+            return _times(constant(4), _times(up, down))
+        case "atan":
+            return _over(ONE, _plus(ONE, _power(a, constant(2))))
+        case "cos":
+            return apply("negative", apply("sin", a))
         case "sigmoid":
             return _times(node, apply("sigmoid", apply("negative", a)))
         case name:

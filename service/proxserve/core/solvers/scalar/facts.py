@@ -30,7 +30,7 @@ def _signs(node: Node, given: list[Facts]) -> tuple[bool, bool]:
             return True, True
         case "+":
             return all(nonnegative) and any(positive), all(nonnegative)
-        case "*" | "/" | "min" | "sqrt" | "log1p":
+        case "*" | "/" | "min" | "sqrt" | "log1p" | "tanh" | "atan":
             is_square = node.operation == "*" and node.operands[0] is node.operands[1]
             return all(positive), all(nonnegative) or is_square
         case "max":
@@ -46,11 +46,11 @@ def _signs(node: Node, given: list[Facts]) -> tuple[bool, bool]:
 def _parity(node: Node, parities: list[int]) -> int:
     first, last = parities[0], parities[-1]
     match node.operation:
-        case "+" | "-" | "negative":
+        case "+" | "-" | "negative" | "tanh" | "atan" | "sin":
             return first if first == last else 0
         case "*" | "/":
             return first * last
-        case "abs" | "cosh" | "logcosh":
+        case "abs" | "cosh" | "logcosh" | "cos":
             return abs(first)
         case "^" if _is_whole(node.operands[1]):
             return abs(first) if _is_whole(node.operands[1], 2) else first
@@ -104,6 +104,8 @@ def logarithm(root: Node) -> Node:
                 return a
             case "cosh", (a,):
                 return apply("logcosh", a)
+            case "abs", (a,) if known[a].positive:
+                return taken_apart(a)
             case "^", (a, b) if known[a].positive:
                 return apply("*", b, taken_apart(a))
             case "+" | "*" | "/", (a, b) if known[a].positive and known[b].positive:

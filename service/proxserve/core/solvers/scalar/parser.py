@@ -22,7 +22,20 @@ from proxserve.errors import InvalidInput, quoted
 MAX_LENGTH = 1000
 MAX_DEPTH = 40
 
-FUNCTIONS = ("abs", "exp", "log", "log1p", "sqrt", "cosh", "min", "max")
+FUNCTIONS = (
+    "abs",
+    "exp",
+    "log",
+    "log1p",
+    "sqrt",
+    "cosh",
+    "tanh",
+    "atan",
+    "sin",
+    "cos",
+    "min",
+    "max",
+)
 
 _TOKEN = re.compile(
     r"(?P<number>(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)|(?P<name>[A-Za-z_]\w*)|\*\*|\S", re.ASCII

@@ -4,11 +4,10 @@ By the localization method or the guarded Newton method (Parikh and Boyd 2013, s
 started from the two surveyed points around the answer.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -17,18 +16,29 @@ from proxserve.core.numerics.roots import RootSearch, midpoint
 from proxserve.core.run import Stopped, current_run
 from proxserve.core.solvers.scalar.formula import bounds
 from proxserve.core.solvers.scalar.survey import Survey
-from proxserve.core.solvers.scalar.tree import LIMITS, WIDE
+from proxserve.core.solvers.scalar.tree import ROUNDING, WIDE
 from proxserve.core.tolerances import EPSILON
 
 Method = Literal["newton", "localization"]
 _Stop = Callable[..., Stopped | None]
 
 # Entries searched together: they stay in the cache, and the deadline is seen often.
-_BLOCK = 8192
-# The error of the C library's functions, which is a few units in the last place at most.
-_ROUNDING = 4 * float(LIMITS.eps)
-# What a formula's own cancellation may cost a converged answer: the other solvers' default tol.
-_MOST_CANCELLED = 1e-9
+BLOCK = 8192
+MOST_CANCELLED = 1e-9
+"""What a formula's own cancellation may cost a converged answer: the other solvers' default tol."""
+
+
+class Solution(NamedTuple):
+    """The prox at flat v."""
+
+    x: Array
+    verified: Mask
+    iterations: Indices
+    stopped: Stopped
+    """Why some entries are not verified, if some are not."""
+    values: Array | None = None
+    """f(x) as a float64, where the search came by it, and elsewhere NaN."""
+    tied: Mask | None = None
 
 
 @dataclass(frozen=True)
@@ -38,32 +48,26 @@ class Search:
     tolerance: float
     iteration_limit: int
 
-    def solve(self, v: Array, t: Array) -> tuple[Array, Mask, Indices, Stopped]:
-        """For flat v and t: x, which entries are verified, their iterations, and why not all are.
+    def solve(self, v: Array, t: Array) -> Solution:
+        """For flat v and t.
 
         x is infinite where it lies beyond the range in which the formula can be evaluated. Where
         t is 0 it is v, which the caller clips to its bounds.
         """
         x = np.where(t == 0, v, v.clip(*self.survey.ends))
         verified, iterations = t == 0, np.zeros(len(v), dtype=np.int64)
-        stop = partial(current_run().reason_to_stop, seconds_needed=self._seconds_for_values(v))
+        stop = partial(
+            current_run().reason_to_stop, seconds_needed=self.survey.seconds_for_values(v)
+        )
         moving = np.flatnonzero(t > 0)
-        for start in range(0, len(moving), _BLOCK):
+        for start in range(0, len(moving), BLOCK):
             if stop():
                 break
-            block = moving[start : start + _BLOCK]
+            block = moving[start : start + BLOCK]
             found = self._solve_block(v[block].astype(WIDE), t[block], stop)
             x[block], verified[block], iterations[block] = found
         stopped = stop() or stop(iterations[~verified].max(initial=0), self.iteration_limit)
-        return x, verified, iterations, stopped or "stalled"
-
-    def _seconds_for_values(self, v: Array) -> float:
-        """The reply needs f at every entry: twice the time that this takes, judged by a block."""
-        if len(v) <= _BLOCK:
-            return 0.0
-        started = time.monotonic()
-        self.survey.value(v[:_BLOCK].clip(*self.survey.ends))
-        return 2 * (time.monotonic() - started) * len(v) / _BLOCK
+        return Solution(x, verified, iterations, stopped or "stalled")
 
     def _solve_block(self, v: Array, t: Array, stop: _Stop) -> tuple[Array, Mask, Indices]:
         lower, upper, x, doubt = self._bracket(v, t)
@@ -80,7 +84,7 @@ class Search:
         stays = np.abs(x - v) <= self.tolerance / 2 * np.abs(v)
         x = np.where(stays, v.clip(lower, upper), x).astype(np.float64) + 0.0
         verified[left] = self._is_root(*(a[left] for a in (x.astype(WIDE), v, t, lower, upper)))
-        radius = max(self.tolerance, _MOST_CANCELLED) * np.maximum(np.abs(x), np.abs(v)).clip(1)
+        radius = max(self.tolerance, MOST_CANCELLED) * np.maximum(np.abs(x), np.abs(v)).clip(1)
         if (doubted := verified & np.isfinite(x) & ~(t * doubt <= radius)).any():
             verified[doubted] = self._is_proved(*(a[doubted] for a in (x, v, t, radius)))
         return x, verified, iterations
@@ -115,7 +119,7 @@ class Search:
 
     def _is_root(self, x: Array, v: Array, t: Array, lower: Array, upper: Array) -> Mask:
         """Whether subgradients to either side of x show that the root is within the tolerance."""
-        share = max(self.tolerance, 2 * EPSILON, 16 * _ROUNDING)  # a slope takes many steps
+        share = max(self.tolerance, 2 * EPSILON, 16 * ROUNDING)  # a slope takes many steps
         radius = share * np.maximum(np.abs(x), np.abs(v))
         before, after = np.maximum(x - radius, lower), np.minimum(x + radius, upper)
         slope = self.survey.formula.slope
@@ -126,7 +130,7 @@ class Search:
         """Whether the root is within the radius of x, whatever rounding did to the slopes."""
         (first, last), slopes = self.survey.ends, self.survey.formula.slopes
         before, after = np.clip([x - radius, x + radius], *self.survey.points[[0, -1]])
-        most = bounds(slopes, before, -1.0, _ROUNDING)[1]
-        least = bounds(slopes, after, 1.0, _ROUNDING)[0]
+        most = bounds(slopes, before, -1.0, ROUNDING)[1]
+        least = bounds(slopes, after, 1.0, ROUNDING)[0]
         falls = (x - radius <= first) | (before - v + t * most <= 0)
         return np.asarray(falls & ((x + radius >= last) | (after - v + t * least >= 0)))

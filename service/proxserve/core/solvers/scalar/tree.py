@@ -10,6 +10,8 @@ from proxserve.core.arrays import Array
 
 WIDE: Any = np.longdouble
 LIMITS = np.finfo(WIDE)
+ROUNDING = 4 * float(LIMITS.eps)
+"""The error of the C library's functions, which is a few units in the last place at most."""
 
 # Entries times nodes in one evaluation, which bounds its memory to 32 MiB.
 _MOST_NUMBERS = 2**21
@@ -53,12 +55,15 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
     "log1p": np.log1p,
     "sqrt": np.sqrt,
     "cosh": np.cosh,
+    "tanh": np.tanh,
+    "atan": np.arctan,
+    "sin": np.sin,
+    "cos": np.cos,
     "min": np.minimum,
     "max": np.maximum,
     # The rest appear only in derivatives and in rewritten formulas.
     "expm1": np.expm1,
     "sinh": np.sinh,
-    "tanh": np.tanh,
     "sigmoid": lambda a: 1 / (1 + np.exp(-a)),
     "logaddexp": np.logaddexp,
     "logcosh": _log_cosh,
@@ -115,6 +120,7 @@ class Program:
     def __init__(self, *roots: Node) -> None:
         self.roots = roots
         self.nodes = in_order(*roots)
+        self.block = _MOST_NUMBERS // max(len(self.nodes), 256)  # or fewer, to stay in the cache
 
     def trace(self, x: Array, side: float = 1.0) -> dict[Node, Array]:
         """The value of every node at the flat x."""
@@ -130,8 +136,7 @@ class Program:
         self, figures: Callable[[dict[Node, Array]], list[Any]], x: Array, side: float = 1.0
     ) -> list[Array]:
         """Figures drawn from the values of the nodes, each at every x."""
-        size = _MOST_NUMBERS // max(len(self.nodes), 256)  # or fewer, to stay in the cache
-        parts = (x[start : start + size] for start in range(0, max(len(x), 1), size))
+        parts = (x[start : start + self.block] for start in range(0, len(x) or 1, self.block))
         pieces = (np.broadcast_arrays(part, *figures(self.trace(part, side)))[1:] for part in parts)
         return [np.concatenate(figure) for figure in zip(*pieces, strict=True)]
 
