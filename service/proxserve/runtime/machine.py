@@ -10,6 +10,10 @@ OWN_CGROUP = Path("/proc/self/cgroup")
 
 _is_folder = os.path.isdir  # unlike Path.is_dir, it takes a refusal for a no
 
+BRIEF_BLAS_SPIN = {"OPENBLAS_THREAD_TIMEOUT": "18"}
+"""An idle thread spins for 2^18 cycles, which spans calls in a row. The default, 2^28, would take
+a core from the server, and from the other copy of OpenBLAS: numpy and scipy each bring one."""
+
 
 def usable_cpus() -> int:
     affinity = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None

@@ -12,7 +12,7 @@ import subprocess
 import sys
 
 from proxserve.runtime import frames, heap, logs
-from proxserve.runtime.machine import blas_environment
+from proxserve.runtime.machine import BRIEF_BLAS_SPIN, blas_environment
 from proxserve.runtime.settings import Settings
 
 RETRY_SECONDS = 0.2
@@ -27,10 +27,11 @@ class Nursery:
 
     def _start(self) -> None:
         self._control, theirs = socket.socketpair()
+        defaults = heap.HUGE_PAGES | BRIEF_BLAS_SPIN
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "proxserve.runtime.worker", str(theirs.fileno())],
-                env=heap.HUGE_PAGES | os.environ | blas_environment(self._settings.blas_threads),
+                env=defaults | os.environ | blas_environment(self._settings.blas_threads),
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,  # so that Ctrl-C reaches only the server, which drains
