@@ -81,17 +81,23 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             raise TypeError(f"client must be a Client, a LocalClient or None, not {given}")
         return self.client
 
+    def _flag(self, name: str) -> bool:
+        """For the parameters that the service never sees, and so cannot judge."""
+        if not isinstance(flag := getattr(self, name), bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {type(flag).__name__}")
+        return bool(flag)
+
     def _starts(self, count: int) -> list[Floats | None]:
         """The rows of the last fit's `coef_`, if they are wanted and suit this one."""
         last = np.atleast_2d(getattr(self, "coef_", ()))
-        is_usable = self.warm_start and last.shape == (count, self.n_features_in_)
+        is_usable = self._flag("warm_start") and last.shape == (count, self.n_features_in_)
         return list(last) if is_usable else [None] * count
 
     def _fitted(self, client: Client | LocalClient, X: Any, y: Any, **fields: Any) -> LassoResult:
         same = ("l1_ratio", "fit_intercept", "standardize", "tol", "time_limit")
         same_arrays = ("penalty_weight", "groups", "group_weights")
         fields |= {name: getattr(self, name) for name in (*same, *same_arrays)}
-        if self.positive:
+        if self._flag("positive"):
             fields["lower"] = 0
         usual = CONVERGENCE_WARNING.set(_ConvergenceWarning)
         try:

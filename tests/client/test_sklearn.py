@@ -114,6 +114,8 @@ def test_one_warning_is_that_of_both_libraries(client, kind):
     ("options", "weight", "words"),
     [
         ({"alpha": -1}, None, "alpha: must be at least 0"),
+        ({"positive": "no"}, None, "positive must be True or False"),
+        ({"warm_start": np.ones(4)}, None, "warm_start must be True or False"),
         ({"client": "http://127.0.0.1:1"}, None, "client must be a Client"),
         ({"class_weight": {"setosa": -1}}, None, "class_weight must have no negative"),
         ({}, -np.ones(len(SPECIES)), "sample_weight must have no negative"),
