@@ -8,7 +8,7 @@ from proxserve.core.numerics.norms import distances
 from proxserve.errors import InvalidInput
 from proxserve.schemas.prox import ProjectRequest, ProxRequest
 from tests.core.operators.harness.steps import spread
-from tests.core.operators.harness.subject import HUGE, directions, noise
+from tests.core.operators.harness.subject import HUGE, TINY, directions, noise
 
 
 def _ask(subject, request, **fields):
@@ -59,6 +59,9 @@ def masks_leave_entries_out(subject):
     if subject.has(Trait.ARRAY_STEP):
         _is_left_out(subject, subject.general.v, spread(v, 6))
     _is_left_out(subject, -HUGE * np.abs(subject.general.v), 0.7)  # below any stand-in for -inf
+    if subject.has(Trait.ARRAY_STEP):
+        for scale in (TINY, 1.0, HUGE):
+            _is_left_out(subject, scale * subject.general.v, np.exp(3 * noise(v, 4)))
     for wrong in (np.inf, np.nan):
         rows(v)[1, 0] = wrong
         assert _is_refused(subject, v), f"takes {wrong} for a mask"

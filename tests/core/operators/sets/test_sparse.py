@@ -94,6 +94,14 @@ def test_groups_tie_in_any_order_of_their_entries():
     assert not reply["unique"]
 
 
+def test_steps_weigh_the_groups_and_a_tie_keeps_the_lesser():
+    v, request = [[4.0, 0.0], [1.0, 1.0], [0.5, 0.0]], {"axis": 1, "k": 1}
+    tied = prox("group_l0_ball", v, step=[[4, 9], [0.5, 0.5], [1, 1]], **request)
+    assert (tied["x"].any(axis=1).tolist(), tied["unique"]) == ([False, True, False], False)
+    clear = prox("group_l0_ball", v, step=[[4, 9], [0.5, 0.5], [1e-320, 1]], **request)
+    assert (clear["x"].any(axis=1).tolist(), clear["unique"]) == ([False, False, True], True)
+
+
 def test_masked_entries_do_not_tie():
     reply = prox("sparse_simplex", [-np.inf, 0.2, -np.inf, -np.inf], k=3)
     assert (reply["x"].tolist(), reply["unique"]) == ([0, 1, 0, 0], True)

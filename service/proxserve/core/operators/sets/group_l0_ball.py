@@ -1,19 +1,17 @@
 import numpy as np
 
-from proxserve.core.arrays import Array, Indices, Mask, Shape, everywhere, per_point, rows
+from proxserve.core.arrays import Array, Mask, everywhere, rows
 from proxserve.core.fields import Count, param
-from proxserve.core.function import Prox, Trait
-from proxserve.core.numerics.groups import Groups
+from proxserve.core.function import Prox, Step, Trait
 from proxserve.core.numerics.selection import largest
+from proxserve.core.numerics.weighted.precision import extended
 from proxserve.core.operators.base import DIRECT, Set, projection
 from proxserve.core.operators.grouped import Grouped
-from proxserve.core.operators.sets.l0_ball import is_sparse
-from proxserve.core.operators.steps import refusing
+from proxserve.core.operators.sets.l0_ball import costliest, is_sparse
 from proxserve.core.tolerances import SOLVE_ROUNDING
 
-# Norms beyond these may have overflowed, or lost digits to underflow.
-_MEASURABLE = (1e-290, 1e290)
-_UNIT = 2.0**99
+# A smaller norm may have lost digits to underflow.
+_LEAST_MEASURED = 1e-290
 
 
 class GroupL0Ball(Grouped, Set):
@@ -23,10 +21,12 @@ class GroupL0Ball(Grouped, Set):
     """
 
     name = "group_l0_ball"
-    other_names = "block_sparse group_sparse joint_sparse row_sparse group_hard_threshold L01Ball"
+    other_names = "block_sparse group_sparse joint_sparse row_sparse group_hard_threshold L10Ball"
     formula = "count over groups g of (x[g] != 0) <= k"
     example = {"v": [3.0, 4.0, 0.3, -0.4, 1.0, 0.0], "groups": [0, 0, 1, 1, 2, 2], "k": 2}
-    base_traits = DIRECT | Trait.CONE | Trait.EVEN | Trait.COMPLEX | Trait.ARRAY_STEP
+    base_traits = (
+        DIRECT | Trait.CONE | Trait.EVEN | Trait.COMPLEX | Trait.ARRAY_STEP | Trait.ARRAY_STEP
+    )
 
     k: Count = param("The most groups that are not zero.")
 
@@ -34,42 +34,33 @@ class GroupL0Ball(Grouped, Set):
         return is_sparse(self.partition(x.shape[1:]).norms(x), self.k)
 
     def project(self, v: Array) -> Prox:
-        return self._keeping_longest(v, v)
+        lengths = rows(self.partition(v.shape[1:]).norms(v))
+        if not (lengths.max() < np.inf and (lengths[lengths < _LEAST_MEASURED] == 0).all()):
+            lengths = np.sqrt(self._squares(v, 1.0))
+        return self._keeping_longest(v, lengths, np.zeros(lengths.shape))
 
     def weighted_projection(self, v: Array, steps: Array) -> Prox:
-        roots = np.sqrt(steps)
-        with refusing(over="raise"):
-            measured = v * (per_point(rows(roots).max(axis=1), v) / roots)
-        return self._keeping_longest(v, measured)
+        return self._keeping_longest(v, np.sqrt(self._squares(v, steps)), self._squares(v, 1.0))
 
-    def _keeping_longest(self, v: Array, measured: Array) -> Prox:
-        groups = self.partition(v.shape[1:])
-        lengths, last = self._lengths(groups, measured)
+    def _squares(self, v: Array, steps: Step) -> Array:
+        """Each group's sum of squares over steps, in extended precision."""
+        terms, labels = np.abs(extended(v)) ** 2 / steps, self.group_labels(v.shape)
+        totals = np.zeros(labels.max() + 1, dtype=terms.dtype)
+        np.add.at(totals, labels, terms)
+        return totals.reshape(len(v), -1)
+
+    def _keeping_longest(self, v: Array, lengths: Array, sizes: Array) -> Prox:
+        """A tie goes to the least size, and then to the first entry."""
+        place = -np.clip(self.k, 1, lengths.shape[1])
+        last = np.partition(lengths, place, axis=1)[:, place, np.newaxis]
         # The order of a sum changes its rounding, which must not break a tie.
-        ranks = np.sign(lengths - last) * (np.abs(lengths - last) > SOLVE_ROUNDING * last)
+        ranks = np.where(np.abs(lengths - last) > SOLVE_ROUNDING * last, lengths - last, 0)
+        ranks = np.sign(ranks).astype(np.float64)
         kept, left_out = largest(ranks, self.k)
-        is_tied = left_out & (lengths > 0)
-        if is_tied.any() and self.groups is not None:
-            order = self._by_first_entry(v.shape[1:])
-            kept[:, order] = largest(ranks[:, order], self.k)[0]
+        if (is_tied := left_out & (lengths > 0)).any():
+            labels = self.group_labels((1, *v.shape[1:]))
+            order = np.argsort(np.unique(labels, return_index=True)[1])
+            kept[:, order] = costliest(ranks[:, order], sizes[:, order], self.k)[0]
+        groups = self.partition(v.shape[1:])
         keeps = groups.spread(kept.reshape(-1, *groups.shape).astype(np.float64)) > 0
         return projection(np.where(keeps, v, 0.0), unique=everywhere(~is_tied))
-
-    def _lengths(self, groups: Groups, v: Array) -> tuple[Array, Array]:
-        """The norms of each point's groups, and the k-th largest, in units that suit that one."""
-
-        def measure(v: Array) -> tuple[Array, Array]:
-            lengths = np.fmin(rows(groups.norms(v)), np.inf)  # a modulus that overflows gives NaN
-            place = -np.clip(self.k, 1, lengths.shape[1])
-            return lengths, np.partition(lengths, place, axis=1)[:, place, np.newaxis]
-
-        lengths, last = measure(v)
-        is_tiny, is_huge = (last > 0) & (last < _MEASURABLE[0]), last > _MEASURABLE[1]
-        if not (is_tiny | is_huge).any():
-            return lengths, last
-        units = per_point(np.select([is_tiny, is_huge], [_UNIT, 1 / _UNIT], 1.0), v)
-        scaled = v * units
-        return measure(np.where(np.isfinite(scaled), scaled, _MEASURABLE[1]))
-
-    def _by_first_entry(self, shape: Shape) -> Indices:
-        return np.argsort(np.unique(self.group_labels((1, *shape)), return_index=True)[1])
