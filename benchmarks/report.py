@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-NAMES = ("request_path", "overload", "operators", "lasso", "glm", "polyhedron", "composite")
+NAMES = ("request_path", "overload", "operators", "lasso", "glm", "polyhedron", "composite", "jobs")
 RESULTS = Path(__file__).parent / "results"
 
 

@@ -20,6 +20,7 @@ from benchmarks.report import Figure, Options, Section, Table
 from benchmarks.service import (
     PACKED,
     Service,
+    family,
     free_port,
     is_listening,
     kilobytes,
@@ -190,13 +191,8 @@ def repeated_quadratic(found: Findings) -> None:
     )
 
 
-def _family(pid: int) -> list[int]:
-    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    return [pid, *(member for child in children for member in _family(int(child)))]
-
-
 def time_and_memory(service: Service, size: int, media_type: str) -> tuple[float, float]:
-    pids = _family(service.process.pid)
+    pids = family(service.process.pid)
     for pid in pids:
         Path(f"/proc/{pid}/clear_refs").write_text("5")  # resets the peak
     before = kilobytes(pids, "VmRSS")
@@ -227,7 +223,7 @@ def start_up(found: Findings) -> None:
             start = time.perf_counter()
             with running_service(env={"NUMBA_CACHE_DIR": kernels}) as service:
                 seconds = time.perf_counter() - start
-                idle = kilobytes(_family(service.process.pid), "Pss", "smaps_rollup")
+                idle = kilobytes(family(service.process.pid), "Pss", "smaps_rollup")
             found.figures.append(Figure(f"Ready {name}", seconds, unit="s"))
     found.note("All processes when idle, shared pages counted once, MB", idle * 1024 / MEGABYTE)
 

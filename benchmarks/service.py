@@ -51,6 +51,15 @@ def kilobytes(pids: list[int], figure: str, file: str = "status") -> int:
     return sum(int(re.findall(rf"{figure}:\s+(\d+)", status)[0]) for status in statuses)
 
 
+def family(pid: int) -> list[int]:
+    """A process and its living descendants."""
+    try:
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    except (FileNotFoundError, ProcessLookupError):
+        return []
+    return [pid, *(member for child in children for member in family(int(child)))]
+
+
 class Service:
     """A running `proxserve serve`. `http` is an httpx client for it."""
 
@@ -74,8 +83,8 @@ class Service:
         records = map(json.loads, self.log_text().split("\n")[:-1])
         return [record for record in records if record["event"] == event]
 
-    def worker_pids(self) -> list[int]:
-        pids = [record["pid"] for record in self.events("worker_started")]
+    def worker_pids(self, event: str = "worker_started") -> list[int]:
+        pids = [record["pid"] for record in self.events(event)]
         return [pid for pid in pids if Path(f"/proc/{pid}").exists()]
 
     def metric(self, sample: str) -> float:

@@ -7,6 +7,8 @@ from typing import Any
 from proxserve.client.blocking import Blocking
 from proxserve.client.calls import ARRAYS, Call, Result
 from proxserve.client.errors import error_of
+from proxserve.client.jobs import JOBS
+from proxserve.client.local_jobs import LocalJobs
 from proxserve.client.progress import Listener, listening
 from proxserve.client.replies import with_arrays
 from proxserve.errors import Failure
@@ -19,7 +21,10 @@ _NEEDS_THE_SOLVERS = (
 
 
 class LocalClient(Blocking):
-    """`Client` with no server: it computes in this process. Threads may share it."""
+    """`Client` with no server: it computes in this process. Threads may share it.
+
+    A job is computed as it is submitted, and kept until `cancel` or `close`.
+    """
 
     def __init__(self, **limits: int | str) -> None:
         """`limits` are `max_entries`, `max_depth`, `max_batch`, `max_iterations` and `store_bytes`.
@@ -32,6 +37,7 @@ class LocalClient(Blocking):
             raise ImportError(f"{_NEEDS_THE_SOLVERS} ({error})") from error
         self._limits = limits
         self._service = InProcess(**limits)
+        self._jobs = LocalJobs()
 
     def __repr__(self) -> str:
         limits = ", ".join(f"{name}={limit!r}" for name, limit in self._limits.items())
@@ -41,7 +47,8 @@ class LocalClient(Blocking):
         return partial(type(self), **self._limits), ()
 
     def close(self) -> None:
-        """Forget the stored arrays."""
+        """Forget the stored arrays and the jobs."""
+        self._jobs = LocalJobs()
         self._service.store.clear()
 
     def _carry_out(self, call: Call[Result]) -> Result:
@@ -53,6 +60,13 @@ class LocalClient(Blocking):
             raise error_of(document) from crash
 
     def _reply(self, call: Call[Result]) -> dict[str, Any]:
+        if call.headers:
+            return self._jobs.submit(call, lambda: self._direct_reply(call))
+        if call.path.startswith(JOBS):
+            return self._jobs.reply(call)
+        return self._direct_reply(call)
+
+    def _direct_reply(self, call: Call[Result]) -> dict[str, Any]:
         service = self._service
         if call.method == "DELETE":
             service.store.delete(call.path.removeprefix(f"{ARRAYS}/"))

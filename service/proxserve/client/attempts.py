@@ -2,7 +2,7 @@
 
 import random
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
 from itertools import count
@@ -19,6 +19,7 @@ from proxserve.client.errors import (
     UnknownRefError,
     error_of,
 )
+from proxserve.client.jobs import Wait
 from proxserve.client.progress import Listener, listening
 from proxserve.client.results import StoredArray
 from proxserve.wire.media import JSON, MSGPACK, NDJSON
@@ -29,6 +30,10 @@ _CONNECT_SECONDS = 10
 _FIRST_PAUSE_SECONDS = 0.25
 _LONGEST_BACK_OFF_SECONDS = 8
 _LONGEST_RETRY_AFTER_SECONDS = 120
+_POLL_SECONDS = (0.02, 0.5)  # the first pause between looks at a job, and the longest
+_OUTAGE_SECONDS = (
+    300  # a wait for a job bears this much, for a restart of the server or its database
+)
 _LONGEST_TIMEOUT_SECONDS = 1e6  # sockets refuse a huge one
 
 
@@ -135,12 +140,17 @@ class Plan(Generic[Result]):
 
     def attempts(self) -> Generator[Attempt, None, None]:
         call = self._call
+        if isinstance(call, Wait):
+            self.result = call.read(call.answered or (yield from self._awaited(call)))
+            return
         content = call.body.content if call.body else None
         stored_again: set[StoredArray] = set()
         with listening(call.progress, call.path) as listener:
             while True:
                 try:
-                    reply = yield from self._retried(call.method, call.path, content, listener)
+                    reply = yield from self._retried(
+                        call.method, call.path, content, listener, call.headers
+                    )
                     break
                 except UnknownRefError as error:
                     evicted = self._named_by(error)
@@ -151,23 +161,62 @@ class Plan(Generic[Result]):
                 yield from self._retried("POST", ARRAYS, evicted._body, None)
         self.result = call.read(reply)
 
+    def _awaited(self, call: Wait) -> Generator[Attempt, None, dict[str, Any]]:
+        deadline = time.monotonic() + call.timeout
+        pause, longest_pause = _POLL_SECONDS
+        heard = None
+        job = yield from self._retried("GET", call.path, None, None)
+        with listening(call.progress, job["route"].lstrip("/")) as listener:
+            while True:
+                if listener and job.get("progress") != heard:
+                    listener(replies.with_arrays(heard := job["progress"]))
+                if job["status"] not in ("queued", "running"):
+                    break
+                if (seconds_left := deadline - time.monotonic()) <= 0:
+                    raise TimeoutError(f"the job is still {job['status']}, and goes on")
+                job = yield from self._through_outage(call.path, min(pause, seconds_left), deadline)
+                pause = min(1.25 * pause, longest_pause)
+        reply = yield from self._through_outage(f"{call.path}/result", 0, deadline)
+        return job | {"reply": reply}
+
+    def _through_outage(
+        self, path: str, pause: float, deadline: float
+    ) -> Generator[Attempt, None, dict[str, Any]]:
+        deadline = min(deadline, time.monotonic() + _OUTAGE_SECONDS)
+        while True:
+            try:
+                return (
+                    yield from self._retried("GET", path, None, None, {"Accept": MSGPACK}, pause)
+                )
+            except (OverloadedError, ConnectionFailedError):
+                if time.monotonic() >= deadline:
+                    raise
+            pause = _POLL_SECONDS[1]
+
     def _named_by(self, error: UnknownRefError) -> StoredArray | None:
         body = self._call.body
         return body.stored.get(error.errors[0]["pointer"]) if body and error.errors else None
 
     def _retried(
-        self, method: str, path: str, content: bytes | None, listener: Listener | None
+        self,
+        method: str,
+        path: str,
+        content: bytes | None,
+        listener: Listener | None,
+        headers: Mapping[str, str] | None = None,
+        pause: float = 0.0,
     ) -> Generator[Attempt, None, dict[str, Any]]:
-        """Every route is a pure function of its request, so any of them is safe to repeat."""
+        """Every route is a pure function of its request, or has a key, so is safe to repeat."""
         accept = NDJSON if listener else MSGPACK
+        usual = {"Content-Type": MSGPACK, "Accept": accept} if content else {"Accept": JSON}
         request = {
             "method": method,
             "url": path,
             "content": content,
-            "headers": {"Content-Type": MSGPACK, "Accept": accept} if content else {"Accept": JSON},
+            "headers": {**usual, **(headers or {})},
             "timeout": self._patience.timeouts(self._call.time_limit),
         }
-        pause, back_off = 0.0, _FIRST_PAUSE_SECONDS
+        back_off = _FIRST_PAUSE_SECONDS
         for retries_left in count(self._patience.retries, -1):
             attempt = Attempt(request, pause, listener, self._via)
             yield attempt

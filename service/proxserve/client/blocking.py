@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Concatenate, Self
 
-from proxserve.client import calls
+from proxserve.client import calls, jobs
 from proxserve.client.calls import Call, Result
 from proxserve.client.methods import Arguments, document, heeded
 
@@ -29,6 +29,10 @@ class Blocking(ABC):
     store = blocking(calls.store)
     delete = blocking(calls.delete)
     operators = blocking(calls.operators)
+    submit = blocking(jobs.submit)
+    job = blocking(jobs.job)
+    wait = blocking(jobs.wait)
+    cancel = blocking(jobs.cancel)
 
     @abstractmethod
     def _carry_out(self, call: Call[Result]) -> Result: ...

@@ -38,6 +38,7 @@ class Call(Generic[Result]):
     body: Body | None = None
     time_limit: float = 0
     progress: Progress = False
+    headers: Mapping[str, str] | None = None
 
 
 def _computation(

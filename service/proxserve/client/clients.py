@@ -12,7 +12,7 @@ from typing import Any, Concatenate, Generic, Self
 import httpx
 
 from proxserve import __version__
-from proxserve.client import calls, proxies
+from proxserve.client import calls, jobs, proxies
 from proxserve.client.attempts import Patience, Plan
 from proxserve.client.blocking import Blocking
 from proxserve.client.calls import Call, Result
@@ -140,6 +140,10 @@ class AsyncClient(_Connection[httpx.AsyncClient]):
     store = _awaitable(calls.store)
     delete = _awaitable(calls.delete)
     operators = _awaitable(calls.operators)
+    submit = _awaitable(jobs.submit)
+    job = _awaitable(jobs.job)
+    wait = _awaitable(jobs.wait)
+    cancel = _awaitable(jobs.cancel)
 
     async def _carry_out(self, call: Call[Result]) -> Result:
         plan = self._plan(call)

@@ -62,6 +62,14 @@ class UnknownRefError(ProxserveError):
     """A stored array is gone, and could not be stored again."""
 
 
+class NotFoundError(ProxserveError):
+    """No job has this id, or nothing is served at the client's `url`."""
+
+
+class JobCancelledError(ProxserveError):
+    """The job was cancelled, so it has no result."""
+
+
 class TooLargeError(ProxserveError):
     """The request is past one of the server's limits."""
 
@@ -88,6 +96,8 @@ _TYPES: dict[str, type[ProxserveError]] = {
     "empty_set": EmptySetError,
     "no_minimizer": NoMinimizerError,
     "unknown_ref": UnknownRefError,
+    "not_found": NotFoundError,
+    "cancelled": JobCancelledError,
     "too_large": TooLargeError,
     "unauthorized": UnauthorizedError,
     "overloaded": OverloadedError,

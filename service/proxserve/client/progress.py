@@ -21,8 +21,10 @@ def listening(progress: Progress, title: str) -> Iterator[Listener | None]:
         with tqdm(desc=title, mininterval=0, miniters=0) as bar:
 
             def show(figures: Mapping[str, Any]) -> None:
-                others = {name: figures[name] for name in figures if name != "iteration"}
+                counted = "parts_done" if "parts" in figures else "iteration"
+                others = {name: figures[name] for name in figures if name not in (counted, "parts")}
+                bar.total = figures.get("parts")
                 bar.set_postfix(others, refresh=False)
-                bar.update(int(figures.get("iteration", bar.n)) - bar.n)
+                bar.update(int(figures.get(counted, bar.n)) - bar.n)
 
             yield show

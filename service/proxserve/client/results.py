@@ -142,6 +142,19 @@ class SolveResult(_SolverResult):
         super().__init__({**fields, **lists})
 
 
+class Job(Record):
+    """A job as it stood when it was last asked after. Times are RFC 3339 text."""
+
+    id: str
+    status: str
+    route: str
+    created_at: str | None = None
+    started_at: str | None = None
+    finished_at: str | None = None
+    expires_at: str | None = None
+    progress: Mapping[str, Any] | None = None
+
+
 class Operator(Record):
     """An entry of the catalogue."""
 

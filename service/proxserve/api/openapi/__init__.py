@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from proxserve import __version__
+from proxserve.api.openapi import jobs
 from proxserve.api.openapi.components import Schema, ref
 from proxserve.api.openapi.models import Components
 from proxserve.core.fields import OTHER_NAMES
@@ -222,7 +223,9 @@ def document() -> Schema:
     for entry in catalogue():
         for verb in ("project", "prox") if "project" in entry["capabilities"] else ("prox",):
             paths[f"/{verb}/{entry['name']}"] = {"post": _operator(components, verb, entry)}
-    paths |= _array_paths() | _service_paths(components)
+    paths = {path: {"post": jobs.as_job_too(item["post"])} for path, item in paths.items()}
+    paths |= _array_paths() | jobs.paths(_ERRORS) | _service_paths(components)
+    components.schemas |= jobs.SCHEMAS
     for path, reply in json.loads(EXAMPLE_REPLIES.read_text()).items():
         if path in paths:  # scripts/generate.py drops the others
             paths[path]["post"]["responses"]["200"]["content"][JSON]["example"] = reply
@@ -232,11 +235,12 @@ def document() -> Schema:
         "info": {"title": "proxserve", "version": __version__, "description": _DESCRIPTION},
         "servers": [{"url": ".", "description": "this server"}],  # relative, to suit any prefix
         "security": [{}, {"bearer": []}],
-        "tags": [{"name": name} for name in (_SOLVERS, *FAMILIES, _ARRAYS, _SERVICE)],
+        "tags": [{"name": name} for name in (_SOLVERS, *FAMILIES, _ARRAYS, jobs.TAG, _SERVICE)],
         "paths": paths,
         "components": {
             "schemas": _with_formats(dict(sorted(components.schemas.items()))),
-            "responses": {"Problem": problem},
+            "parameters": jobs.PARAMETERS,
+            "responses": {"Accepted": jobs.ACCEPTED, "Problem": problem},
             "securitySchemes": {"bearer": {"type": "http", "scheme": "bearer"}},
         },
     }

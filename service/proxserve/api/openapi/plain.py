@@ -7,7 +7,7 @@ several forms has no type here, and takes any value: a number, lists, or an obje
 from functools import cache
 from typing import Any
 
-from proxserve.api.openapi import document
+from proxserve.api.openapi import document, jobs
 from proxserve.api.openapi.components import Schema
 from proxserve.wire.media import JSON, MSGPACK, NDJSON, NPY
 
@@ -79,6 +79,12 @@ def plain_document() -> Schema:
         }
         for path, item in full["paths"].items()
     }
+    # A header would be one more argument of every method, in languages that have no defaults.
+    for item in paths.values():
+        if "post" in item:
+            item["post"] = jobs.never_a_job(item["post"])
+    del components["parameters"]
+    components["responses"] = {"Problem": components["responses"]["Problem"]}
     plain: Schema = flattening.around(full | {"paths": paths, "components": components})
     plain["components"]["schemas"] = dict(sorted(flattening.reached.items()))
     return plain | {

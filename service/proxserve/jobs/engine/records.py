@@ -5,7 +5,6 @@ import hashlib
 import secrets
 import time
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from proxserve.jobs.engine.database import lock_totals
 from proxserve.jobs.engine.tables import ARRAY_OWNER, BLOBS, HOLDS, JOBS, START, TASKS
 from proxserve.jobs.messages import NO_SUCH_JOB, Config
 from proxserve.runtime.frames import Chunk, Head
+from proxserve.wire.times import rfc_3339
 
 UNFINISHED = ("queued", "running")
 _MOST_FORGOTTEN = 100  # at a time, so that a heartbeat is not held up
@@ -169,8 +169,7 @@ class Records:
         shown = {"id": job.id, "status": job.status, "route": job.request["path"]}
         for name, seconds in (times | {"expires": expires}).items():
             if seconds is not None:
-                text = datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
-                shown[f"{name}_at"] = text.replace("+00:00", "Z")
+                shown[f"{name}_at"] = rfc_3339(seconds)
         return shown | ({"progress": job.progress} if job.progress else {})
 
 

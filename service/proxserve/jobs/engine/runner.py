@@ -33,7 +33,7 @@ class Runner:
         self._staying = threading.Event()
         self._staying.set()
 
-        @DBOS.step(name="run")
+        @DBOS.step(name=tables.STEP)
         def run(job: str, number: int) -> None:
             self._run(job, number)
 

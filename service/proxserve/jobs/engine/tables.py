@@ -6,7 +6,7 @@ docs/jobs.md describes it. Times are seconds since 1970.
 from sqlalchemy import JSON, BigInteger, Column, Double, Integer, LargeBinary, MetaData, Table, Text
 
 FORMAT = 1
-QUEUE, WORKFLOW, APPLICATION = "tasks", "task", "proxserve"
+APPLICATION, QUEUE, WORKFLOW, STEP = "proxserve", "tasks", "task", "run"
 VERSION = "1"
 """DBOS runs only the workflows of its own application version, so no release changes this."""
 START = 0
