@@ -34,9 +34,9 @@ class Postgres:
         wait_for(self._accepts, 120)
 
     def stop(self) -> None:
-        """With no checkpoint, as in a crash."""
+        """It breaks off every connection."""
         if self._process is not None:
-            self._process.send_signal(signal.SIGQUIT)
+            self._process.send_signal(signal.SIGINT)
             self._process.wait()
 
     @contextlib.contextmanager

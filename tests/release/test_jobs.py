@@ -333,9 +333,9 @@ def test_an_outcome_waits_for_a_locked_sqlite_file(start):
     ) as other:
         other.execute("BEGIN IMMEDIATE")
         assert_only_jobs_are_refused(service, job)
-        until(lambda: tasks(service, job, "job_task_finished"))
+        wait_for_level(service, "job_workers_busy", 0)
     wait_for_level(service, "job_database_down", 0)
-    assert result(service, job).status_code == tasks(service, job, "job_task_finished")[0]["status"]
+    assert result(service, job).json()["stopped"] == "time_limit"
     assert tries(service, job) == [1]
 
 
