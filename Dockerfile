@@ -11,7 +11,7 @@ COPY pyproject.toml README.md ./
 COPY service service
 # EXTRAS=tracing adds OpenTelemetry, whose pins are in dev.txt.
 ARG EXTRAS=""
-RUN /opt/proxserve/bin/pip install --no-cache-dir --constraint dev.txt ".${EXTRAS:+[$EXTRAS]}" \
+RUN /opt/proxserve/bin/pip install --no-cache-dir --constraint dev.txt ".[jobs${EXTRAS:+,$EXTRAS}]" \
     && /opt/proxserve/bin/pip uninstall --yes pip setuptools
 # Compile the kernels for each kind of processor that the entry point may choose, not for this one.
 ENV NUMBA_CPU_FEATURES=""

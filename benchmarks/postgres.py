@@ -44,6 +44,8 @@ class Postgres:
         """Connections stay open, and nothing answers on them."""
         assert self._process is not None
         self._process.send_signal(signal.SIGSTOP)
+        status = Path(f"/proc/{self._process.pid}/status")
+        wait_for(lambda: "(stopped)" in status.read_text())  # until then it may fork
         pids = family(self._process.pid)
         try:
             _signal_all(pids, signal.SIGSTOP)

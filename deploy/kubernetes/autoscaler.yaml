@@ -17,3 +17,11 @@ spec:
           type: Utilization
           # Small requests use one of the pod's two cores, so a target above 50 would miss them.
           averageUtilization: 40
+    # To follow the queue of jobs, have an adapter serve max(proxserve_job_tasks), and add:
+    # - type: External
+    #   external:
+    #     metric:
+    #       name: proxserve_job_tasks
+    #     target:
+    #       type: AverageValue
+    #       averageValue: "2" # a pod's job workers

@@ -56,6 +56,13 @@ spec:
               value: "9000"
             - name: PROXSERVE_STORE_BYTES
               value: 8GiB
+            # A Postgres in which the pods share jobs. Without it, a job is known to one pod only.
+            - name: PROXSERVE_DATABASE_URL
+              valueFrom:
+                secretKeyRef:
+                  name: proxserve-database
+                  key: url
+                  optional: true
           envFrom:
             - secretRef:
                 name: proxserve # holds PROXSERVE_API_KEYS, if you want keys

@@ -1,6 +1,8 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import yaml
 
@@ -28,7 +30,7 @@ def test_every_manifest_is_listed_and_valid():
 def test_the_scrape_goes_to_the_port_that_needs_no_key_and_the_service_leaves_that_out():
     pod = manifest("deployment.yaml")["spec"]["template"]
     container = pod["spec"]["containers"][0]
-    port = {variable["name"]: variable["value"] for variable in container["env"]}[
+    port = {variable["name"]: variable.get("value") for variable in container["env"]}[
         "PROXSERVE_METRICS_PORT"
     ]
     assert pod["metadata"]["annotations"]["prometheus.io/port"] == port
@@ -41,7 +43,19 @@ def test_the_pods_settings_are_real_and_leave_time_to_drain(monkeypatch):
     pod = manifest("deployment.yaml")["spec"]["template"]["spec"]
     for variable in pod["containers"][0]["env"]:
         assert variable["name"].removeprefix("PROXSERVE_").lower() in Settings.model_fields
-        monkeypatch.setenv(variable["name"], variable["value"])
+        if "value" in variable:
+            monkeypatch.setenv(variable["name"], variable["value"])
     settings = Settings()
     assert pod["terminationGracePeriodSeconds"] > settings.drain_seconds + settings.time_limit + 10
     assert settings.keep_alive_seconds > 60
+
+
+def test_the_compose_file_gives_each_replica_the_address_of_its_database():
+    text = (BASE.parent / "compose" / "compose.yaml").read_text()
+    services = yaml.safe_load(re.sub(r"\$\{\w+:-(\w+)\}", r"\1", text))["services"]
+    for replica in ("replica-1", "replica-2"):
+        url = services[replica]["environment"]["PROXSERVE_DATABASE_URL"]
+        parts = urlsplit(Settings(database_url=url).database_url)
+        given = services[parts.hostname]["environment"]
+        assert parts.username == parts.path[1:] == given["POSTGRES_USER"]
+        assert parts.password == given["POSTGRES_PASSWORD"]

@@ -68,6 +68,12 @@ def test_an_array_stored_through_one_replica_is_used_through_the_other(cluster):
     assert second.post("/prox/l1", {"v": first.store(np.array([3.0, -4]))})["x"].tolist() == [2, -3]
 
 
+def test_a_jobs_address_has_the_prefix(cluster):
+    route, headers = f"{cluster.url}/proxserve/prox/l1", {"Prefer": "respond-async"}
+    response = httpx.post(route, json={"v": [1]}, headers=headers, timeout=120, trust_env=False)
+    assert response.headers["location"] == f"/proxserve/jobs/{response.json()['id']}"
+
+
 @pytest.mark.parametrize("path", ["", "docs", "openapi.json", "static/docs.js"])
 def test_pages_are_served_under_the_prefix(cluster, path):
     assert httpx.get(f"{cluster.url}/proxserve/{path}", trust_env=False).is_success

@@ -8,6 +8,7 @@ import httpx
 import pytest
 
 from benchmarks.service import free_port, wait_for
+from proxserve import Client
 from tests.release.engines import Buildah, Docker, output
 from tests.skips import excused
 
@@ -62,6 +63,8 @@ def test_it_serves_reports_its_health_and_stops_cleanly(image):
             assert http.post("/project/polyhedron", json=corner).json()["x"] == pytest.approx(
                 [1, 1]
             )
+            with Client(str(http.base_url)) as client:
+                assert client.wait(client.submit("prox", "l1", stored)).x.tolist() == [2, 0, -1]
             assert http.get("/static/swagger/swagger-ui-bundle.js").is_success
         finally:
             container.terminate()

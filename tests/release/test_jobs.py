@@ -3,6 +3,7 @@
 import os
 import signal
 import sqlite3
+import sys
 from collections import Counter
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -347,3 +348,16 @@ def test_servers_with_one_store_and_no_database_keep_to_their_own_jobs(start, tm
     assert result(second, submit(second)).is_success
     assert_code(second.http.get(job), 404, "not_found")
     assert shown(first, job)["status"] == "queued"
+
+
+def test_without_the_extra_the_header_is_ignored_with_a_warning(start):
+    hidden = "import sys; sys.modules['dbos'] = None; from proxserve.cli import main; main()"
+    command = [sys.executable, "-c", hidden]
+    service = start(command=command)
+    for request in (SOFT, QUICK):  # on the event loop, and in a worker
+        response = service.http.post("/prox/l1", json=request, headers=ASYNC)
+        assert (response.status_code, response.json()["x"][0]) == (200, 2)
+        assert [warning["code"] for warning in response.json()["warnings"]] == ["jobs_unavailable"]
+    assert "extra `jobs`" in service.http.get(f"/jobs/{'0' * 32}").json()["detail"]
+    with pytest.raises(RuntimeError, match="PROXSERVE_DATABASE_URL"):
+        start("--database-url", "sqlite:///jobs.sqlite", command=command)

@@ -5,7 +5,6 @@ loop anything. The server calls for each heartbeat, so a frozen server falls sil
 """
 
 import asyncio
-import contextlib
 import itertools
 import os
 import socket
@@ -60,12 +59,13 @@ class EngineHandle:
     async def live(self) -> None:
         """Until the process has ended."""
         try:
-            with contextlib.suppress(ExceptionGroup):
-                async with asyncio.TaskGroup() as duties:
-                    duties.create_task(self._write())
-                    await frames.receive_async(self._link)  # it has finished its imports
-                    duties.create_task(self._tick())
-                    await self._read(duties)
+            async with asyncio.TaskGroup() as duties:
+                duties.create_task(self._write())
+                await frames.receive_async(self._link)  # it has finished its imports
+                duties.create_task(self._tick())
+                await self._read(duties)
+        except* ConnectionError:
+            pass
         finally:
             self._link.close()
             self._process.kill()
@@ -152,9 +152,11 @@ class EngineHandle:
         try:
             outcome = await self._workers.run(task, body, caller)
         except (WorkerFailed, HungUp) as death:
-            outcome, head["death"] = Outcome(), str(death)
+            outcome, head["mishap"] = Outcome(), str(death)
         except Failure as failure:
             outcome = Outcome.of_failure(failure)
+        if outcome.code == Overloaded.code:  # the store has failed, which may pass
+            head["mishap"] = orjson.loads(outcome.body)["detail"]
         self._wanted.discard(number)
         head |= {"status": outcome.status, "code": outcome.code}
         self._send(head | {"seconds": time.monotonic() - task.received}, [outcome.body])

@@ -29,7 +29,7 @@ _SET_UP = {
         "PRAGMA foreign_keys = ON",  # DBOS's deletions cascade
     ],
 }
-_CONNECTIONS = 16
+_KEPT_CONNECTIONS, _MOST_CONNECTIONS = 5, 15
 _SCHEMA_LOCK = 0x70726F78  # any number: "prox"
 
 
@@ -39,8 +39,8 @@ def connect(address: str) -> sa.Engine:
         url = url.set(drivername="postgresql+psycopg", query=_POSTGRES_OPTIONS | dict(url.query))
     engine = sa.create_engine(
         url,
-        pool_size=_CONNECTIONS,
-        max_overflow=0,
+        pool_size=_KEPT_CONNECTIONS,
+        max_overflow=_MOST_CONNECTIONS - _KEPT_CONNECTIONS,
         pool_pre_ping=True,
         pool_use_lifo=True,
         hide_parameters=True,  # or errors would quote payloads

@@ -111,8 +111,9 @@ class Records:
             self._forget(ids)
         if has_unheld:
             with self.database.begin() as connection:
-                lock_totals(connection)
-                connection.execute(BLOBS.delete().where(blobs.UNHELD_ARRAY))
+                # Waiting for a large job to be admitted would hold up the heartbeat.
+                if connection.scalar(tables.FORMATS.select().with_for_update(skip_locked=True)):
+                    connection.execute(BLOBS.delete().where(blobs.UNHELD_ARRAY))
 
     def levels(self) -> dict[str, int]:
         unfinished = sa.select(JOBS.c.status, sa.func.count()).where(JOBS.c.status.in_(UNFINISHED))

@@ -1,6 +1,7 @@
 """The one workflow: run a task of a job in one of the server's workers, and keep its outcome."""
 
 import contextlib
+import itertools
 import threading
 import time
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from proxserve.jobs.engine.link import Link, Running
 from proxserve.jobs.engine.progression import Progression, Result, Try
 from proxserve.jobs.messages import TICK_SECONDS
 from proxserve.runtime import logs
+from proxserve.runtime.frames import Chunk, Head
 
 Found = TypeVar("Found")
 
@@ -62,29 +64,40 @@ class Runner:
                 return
 
     def _try(self, try_: Try) -> Result | None:
-        """None if the task was stopped, or if its worker died and it has tries left."""
+        """None if the task was stopped, or if it met a mishap and has tries left."""
         if try_.count > MOST_TRIES:
             return _given_up("its replica died")
         fields = {"job": try_.job, "task": try_.number, "request_id": try_.task["request_id"]}
         logs.log("info", "job_task_started", **fields, tries=try_.count)
-        for restorations in range(_MOST_RESTORATIONS + 1):
-            for ref in try_.refs if restorations else ():
-                array = _patiently(self._progression.array, ref)
-                self._link.run(try_.task | {"stage": "restore"}, array).has_ended.wait()
-                del array
-            running = self._start(try_)
-            if not self._wait(try_, running):
-                return None
-            head, body = running.outcome
-            if head.get("code") != UnknownRef.code:
-                break
-        if "death" in head:
-            logs.log("warning", "job_worker_died", **fields, detail=head["death"])
-            return _given_up(head["death"]) if try_.count == MOST_TRIES else None
+        if (outcome := self._with_its_arrays(try_)) is None:
+            return None
+        head, body = outcome
+        if "mishap" in head:
+            logs.log("warning", "job_task_failed", **fields, detail=head["mishap"])
+            if try_.count == MOST_TRIES:
+                return _given_up(head["mishap"])
+            time.sleep(TICK_SECONDS)
+            return None
         result = Result(head["status"], head["code"], body, head["seconds"])
         ending = {"status": result.status, "duration_ms": round(result.seconds * 1e3, 3)}
         logs.log("info", "job_task_finished", **fields, **ending)
         return result
+
+    def _with_its_arrays(self, try_: Try) -> tuple[Head, Chunk] | None:
+        """The outcome. If the store lacks an array, the job's own copies go into it."""
+        for restorations in itertools.count():
+            running = self._start(try_)
+            if not self._wait(try_, running):
+                return None
+            if running.outcome[0]["code"] != UnknownRef.code or restorations == _MOST_RESTORATIONS:
+                break
+            for ref in try_.refs:
+                restore = try_.task | {"stage": "restore"}
+                running = self._link.run(restore, _patiently(self._progression.array, ref))
+                running.has_ended.wait()
+                if running.outcome[0]["code"]:
+                    return running.outcome
+        return running.outcome
 
     def _start(self, try_: Try) -> Running:
         sizes, payload = _patiently(self._progression.payload, try_)
