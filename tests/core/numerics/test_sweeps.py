@@ -25,7 +25,7 @@ def compiled():
 
     def apply(function, x, p=1.0):
         which = FUNCTIONS.index(function) if function in FUNCTIONS else -1
-        return sweep(x[:, np.newaxis], np.array(float(which)), np.array(p)).totals[0]
+        return sweep(x[:, np.newaxis], np.array(float(which)), np.array(p))[1]
 
     return apply
 
@@ -63,25 +63,25 @@ def test_every_length_and_every_way_to_broadcast(pairs):
         return ([a * v[0] + b, a * v[1]], b * v[0]) if pairs else (a * v + b, b * v)
 
     sweep = Sweep(formula, 2, pairs=pairs)
-    for n in range(1, 20):
+    for n in [*range(1, 12), 683]:
         v = RNG.normal(size=(2, 2, 3, n))
         v = (v[0] + 1j * v[1] if pairs else v[0])[..., ::-1]
         for shape in [(), (n,), (3, 1), (3, n), (1, 3, n), (2, 1, 1), (2, 3, n)]:
             a, b = RNG.normal(size=shape), RNG.normal(size=(2, 1, n))
-            x, (totals,), is_whole = sweep(v, a, b)
+            x, totals, is_whole = sweep(v, a, b)
             assert is_whole
             np.testing.assert_array_equal(x, a * v + b)
-            np.testing.assert_allclose(totals, (b * v.real).sum(axis=(1, 2)), atol=1e-13)
+            np.testing.assert_allclose(totals, (b * v.real).sum(axis=(1, 2)), atol=1e-12)
 
 
 def test_a_doubted_entry_is_marked_and_not_summed():
     def formula(v, a):
         v.trace.doubt(v == 3)
-        return a / v, v
+        return a * v, v
 
     sweep = Sweep(formula, 1, moderate=True)
     x, totals, is_whole = sweep(np.arange(5.0)[None], np.array([1, 0, 1e41, 1, 8]))
-    np.testing.assert_array_equal(x, [[np.nan, 0, np.nan, np.nan, 2]])
+    np.testing.assert_array_equal(x, [[0, 0, np.nan, np.nan, 32]])
     assert (totals, is_whole) == (5, False)
 
 
@@ -98,4 +98,11 @@ def test_a_formula_that_cannot_be_traced_is_told_why(formula, cause):
 def test_its_arrays_may_all_be_read_only(writable):
     v = np.ones((1, 3))
     v.flags.writeable = writable
-    assert Sweep(lambda v, a: (v + a, v), 1)(v, v).x.tolist() == [[2, 2, 2]]
+    assert Sweep(lambda v, a: (v + a, v), 1)(v, v)[0].tolist() == [[2, 2, 2]]
+
+
+@pytest.mark.parametrize("size", [1, 10**6 + 3])
+def test_a_long_sum_keeps_its_digits(size):
+    x, totals, _ = Sweep(lambda v, a: (v + a, v), 1)(np.full((2, 10**6 + 3), 0.1), np.ones(size))
+    assert (x == 1.1).all()
+    np.testing.assert_allclose(totals, 100_000.3, rtol=2e-14)

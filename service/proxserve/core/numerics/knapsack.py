@@ -17,7 +17,7 @@ _VECTOR = reads(F8)
 _NEWTON_TRIALS = 8  # enough for most data; its worst case is a trial for each entry
 _MOST_PASSES = 48  # each gains about 15 digits, and float64 spans some 630
 _STRIDE = 61  # a sample this sparse costs about one pass; a prime, to miss patterns in the entries
-_LONG = 500 * _STRIDE  # entries, from which the sample is a fair one
+LONG = 500 * _STRIDE  # entries, from which the sample is a fair one
 _NEWTON_PASSES = 16  # about what the search by breakpoints costs
 
 
@@ -148,18 +148,17 @@ def _long(v: Array, a: Array, b: float, lower: Array, upper: Array) -> tuple[Arr
     t = _searched(sample, some_a, b * (sample.size / v.size), *some_box)[1]
     left, right, last_rate = -math.inf, math.inf, math.nan
     for _ in range(_NEWTON_PASSES):
-        x, totals, is_whole = _CLIPPED(v, a, lower, upper, t)
-        total, rate, size = totals.ravel()
+        x, (total, rate, size), _ = _CLIPPED(v, a, lower, upper, t)
         excess, rounding = total - b, FORMULA_ROUNDING * (size + abs(b))
         # An unchanged slope shows that the last step stayed on one linear piece, and was exact.
         allowed = rounding * math.sqrt(v.size) if rate == last_rate else rounding
-        if is_whole and abs(excess) <= allowed < math.inf:
+        if abs(excess) <= allowed < math.inf:
             return x, t
         left, right = (t.item(), right) if excess > 0 else (left, t.item())
         t, last_rate = t + excess / rate, rate
         if not left < t.item() < right:
             t, last_rate = np.array([left / 2 + right / 2]), math.nan
-        if not (is_whole and left < t.item() < right):
+        if not left < t.item() < right:
             break
     return _searched(v, a, b, lower, upper)
 
@@ -169,7 +168,7 @@ def onto_section(v: Array, a: Array, b: float, lower: Array, upper: Array) -> tu
 
     The entries of `a` are at most about 1, and the hyperplane meets the box.
     """
-    if v.shape[1] < _LONG:
+    if v.shape[1] < LONG:
         return _searched(v, a, b, lower, upper)
     x, shifts = zip(*(_long(row, a, b, lower, upper) for row in v[:, np.newaxis]), strict=True)
     return x[0] if len(v) == 1 else np.concatenate(x), np.concatenate(shifts)

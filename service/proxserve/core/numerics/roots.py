@@ -124,8 +124,10 @@ def smooth_root(
     In a compiled pass it is Halley's method, which doubts the entries that it does not settle.
     `degree` is about the highest power of x in the equation, if that can be in the hundreds.
     """
-    if not isinstance(traced := cast(object, start), Traced):
+    given: list[object] = [lower, upper, start, *parameters]
+    if (traced := next((x for x in given if isinstance(x, Traced)), None)) is None:
         return increasing_root(lambda *at: equation(*at)[:2], lower, upper, start, *parameters)
+    last_step = _LAST_STEP / degree
     initial = {"x": np.clip(start, lower, upper), "lower": lower, "upper": upper}
     with traced.trace.repeated(**initial, turns=0.0, pending=1.0) as state:
         x, is_pending = state["x"], state["pending"] > 0
@@ -137,12 +139,10 @@ def smooth_root(
         bend = newton * (curvature * inverse)
         # Halley's factor 1 / (1 - h) as a series, which far from the root stays near 1.
         h = np.clip(bend / 2, -0.5, 0.75)
-        halley = x - newton * (1 + h + h * h)
-        is_small = (np.abs(newton) <= _LAST_STEP / degree * np.abs(x)) & (
-            np.abs(bend) <= _LAST_STEP
-        )
+        halley = np.clip(x - newton * (1 + h + h * h), lower, upper)
+        is_small = (np.abs(newton) <= last_step * np.abs(x)) & (np.abs(bend) <= _LAST_STEP)
         is_last = (is_small & (inverse > 0)) | (low >= high)
-        is_useful = is_last | ((low < halley) & (halley < high))
+        is_useful = is_last | ((low <= halley) & (halley <= high) & (halley != x))
         moved = np.where(low < high, np.where(is_useful, halley, (low + high) / 2), x)
         goes_on, turns = is_pending & ~is_last, state["turns"] + 1
         state.update(x=np.where(is_pending, moved, x), lower=low, upper=high, turns=turns)

@@ -41,7 +41,7 @@ def test_a_point_of_any_scale(name):
     assert_as_in_extended_precision(f, random_batch(name, 308)[1], step)
 
 
-@pytest.mark.parametrize("name", [name for name in DEFINITIONS if "c" in REGISTRY[name].passes])
+@pytest.mark.parametrize("name", [name for name in DEFINITIONS if "D" in REGISTRY[name].passes])
 def test_complex_points(name):
     f, v, step = random_batch(name, 42)
     assert_as_in_extended_precision(f, v * np.exp(1j * np.arange(len(v)))[:, None], step)
@@ -51,7 +51,7 @@ def test_complex_points(name):
 def test_it_leaves_few_ordinary_entries(name):
     for decades in (1, 6):
         f, v, step = random_batch(name, decades)
-        assert np.isnan(f.passes["f"](v, step, *vars(f).values()).x).mean() < 0.01
+        assert np.isnan(f.passes["d"](v, step, *vars(f).values())[0]).mean() < 0.01
 
 
 def test_only_the_entries_that_need_it_are_taken_again(monkeypatch):

@@ -29,7 +29,9 @@ _SATURATED = 2000.0
 
 def _economised(series: Sequence[float], low: float, high: float, terms: int) -> list[float]:
     """A power series in fewer terms, by cutting its Chebyshev expansion on an interval short."""
-    short = Polynomial(series).convert(domain=(low, high), kind=Chebyshev).truncate(terms)
+    # Python's floats round alike on every processor, and these numbers name the kernels' cache.
+    full = Polynomial(np.array(series, dtype=object))
+    short = full.convert(domain=(low, high), kind=Chebyshev).truncate(terms)
     return [float(coefficient) for coefficient in short.convert(kind=Polynomial).coef]
 
 

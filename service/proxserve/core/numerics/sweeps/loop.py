@@ -18,6 +18,8 @@ from proxserve.core.numerics.sweeps.tracing import Instruction
 # Entries at a time: 8 fill the widest register. A polynomial or an iteration is a long chain of
 # dependent steps, and keeps a processor busy only on several registers.
 _LANES, _LANES_OF_A_CHAIN = 8, 32
+# Entries whose terms are summed apart, so that a million lose no more digits than a thousand.
+_BLOCK = 2048
 _TRUTH = ir.IntType(1)
 
 
@@ -41,6 +43,8 @@ class Loop:
     """Writes a function of `loop_type`, which returns whether it doubted no entry."""
 
     def __init__(self, function: Any, program: Program) -> None:
+        # Vectors that are kept on the stack would straddle cache lines. llvmlite lacks the name.
+        set.add(function.attributes, '"stackrealign"')
         self._program, self._builder = program, ir.IRBuilder(function.append_basic_block())
         is_chain = any(step.operation in ("multiply_add", "label") for step in program.instructions)
         self._to = Vectors(self._builder, _LANES_OF_A_CHAIN if is_chain else _LANES)
@@ -51,37 +55,56 @@ class Loop:
         self._size = self._builder.udiv(numbers, self._builder.mul(self._points, self._width))
 
     def write(self) -> None:
-        """Parameters are read once for a run of entries: a whole point, if none is an array.
-
-        So LLVM takes the arithmetic on them alone out of the innermost loop.
-        """
-        b, to, size = self._builder, self._to, self._size
-        lanes, zero = INTEGER(to.lanes), INTEGER(0)
-        run = size
-        for _, count in self._parameters:
-            run = b.select(b.icmp_signed(">", count, INTEGER(1)), lanes, run)
-        numbers = [to.splat(b.load(address)) for address, _ in self._parameters]
-        screened = to.no_lanes()
-        for number, (_, count) in zip(numbers, self._parameters, strict=True):
-            with_it = b.or_(screened, self._screened(number))
-            screened = b.select(b.icmp_signed(">", count, INTEGER(1)), screened, with_it)
-        doubted = cgutils.alloca_once_value(b, to.no_lanes())
+        b, to, zero = self._builder, self._to, INTEGER(0)
+        self._numbers = [to.splat(b.load(address)) for address, _ in self._parameters]
+        self._run, self._barred = INTEGER(_BLOCK), to.no_lanes()
+        for number, (_, count) in zip(self._numbers, self._parameters, strict=True):
+            is_array = b.icmp_signed(">", count, INTEGER(1))
+            self._run = b.select(is_array, INTEGER(to.lanes), self._run)
+            self._barred = b.select(is_array, self._barred, self._screened(self._barred, number))
+        self._doubted = cgutils.alloca_once_value(b, to.no_lanes())
         with self._range(zero, self._points, INTEGER(1)) as point:
-            first = b.mul(point, size)
-            totals = [cgutils.alloca_once_value(b, to.constant(0.0)) for _ in self._program.terms]
-            with self._range(zero, size, run) as start:
-                parameters, barred = self._read(numbers, screened, first, start)
-                with self._range(start, b.add(start, run), lanes) as i:
-                    place, left = b.add(first, i), b.sub(size, i)
-                    terms, doubtful = self._entries(place, left, parameters, barred)
-                    for total, term in zip(totals, terms, strict=True):
-                        b.store(b.fadd(b.load(total), term), total)
-                    b.store(b.or_(b.load(doubted), doubtful), doubted)
+            totals = self._zeros()
+            with self._range(zero, self._size, INTEGER(_BLOCK)) as block:
+                self._add(totals, self._block(b.mul(point, self._size), block))
             for row, total in enumerate(totals):
                 reduction = "vector.reduce.fadd", DOUBLE, DOUBLE(0.0), b.load(total)
                 address = b.gep(self._totals, [b.add(b.mul(INTEGER(row), self._points), point)])
                 b.store(to.intrinsic(*reduction, fastmath=("reassoc",)), address)
-        b.ret(b.not_(to.any(b.load(doubted))))
+        b.ret(b.not_(to.any(b.load(self._doubted))))
+
+    def _block(self, first: Any, block: Any) -> list[Any]:
+        """The sums of one block of the point at `first`.
+
+        It goes in runs: the whole vectors and then the rest, or each vector if a parameter is an
+        array. A run reads the parameters once, so LLVM takes the arithmetic on them alone out of
+        the innermost loop.
+        """
+        b, lanes, totals = self._builder, INTEGER(self._to.lanes), self._zeros()
+        stop = self._least(b.add(block, INTEGER(_BLOCK)), self._size)
+        counter, top = cgutils.alloca_once_value(b, block), self._to.label()
+        left = b.sub(stop, start := b.load(counter))
+        whole = self._least(b.and_(left, b.neg(lanes)), self._run)
+        end = b.add(start, b.select(b.icmp_signed("<", left, lanes), left, whole))
+        parameters, barred = self._read(first, start)
+        with self._range(start, end, lanes) as i:
+            terms, doubtful = self._entries(b.add(first, i), left, parameters, barred)
+            self._add(totals, terms)
+            b.store(b.or_(b.load(self._doubted), doubtful), self._doubted)
+        b.store(end, counter)
+        self._to.jump_if(b.icmp_signed("<", end, stop), top)
+        return [b.load(total) for total in totals]
+
+    def _zeros(self) -> list[Any]:
+        zero = self._to.constant(0.0)
+        return [cgutils.alloca_once_value(self._builder, zero) for _ in self._program.terms]
+
+    def _add(self, totals: list[Any], terms: list[Any]) -> None:
+        for total, term in zip(totals, terms, strict=True):
+            self._builder.store(self._builder.fadd(self._builder.load(total), term), total)
+
+    def _least(self, a: Any, b: Any) -> Any:
+        return self._builder.select(self._builder.icmp_signed("<", a, b), a, b)
 
     @contextmanager
     def _range(self, start: Any, stop: Any, step: Any) -> Iterator[Any]:
@@ -93,22 +116,21 @@ class Loop:
         b.store(following := b.add(index, step), counter)
         self._to.jump_if(b.icmp_signed("<", following, stop), top)
 
-    def _screened(self, parameter: Any) -> Any:
-        return self._to.run(self._program.screen, [parameter])[-1]
+    def _screened(self, barred: Any, parameter: Any) -> Any:
+        return self._builder.or_(barred, self._to.run(self._program.screen, [parameter])[-1])
 
-    def _read(self, numbers: list[Any], screened: Any, first: Any, start: Any) -> tuple[Any, Any]:
+    def _read(self, first: Any, start: Any) -> tuple[Any, Any]:
         """The parameters from `start` on, in the point at `first`, and which entries they bar."""
         b = self._builder
-        barred = cgutils.alloca_once_value(b, screened)
-        vectors = [cgutils.alloca_once_value(b, number) for number in numbers]
+        barred = cgutils.alloca_once_value(b, self._barred)
+        vectors = [cgutils.alloca_once_value(b, number) for number in self._numbers]
         for (address, count), vector in zip(self._parameters, vectors, strict=True):
             with b.if_then(b.icmp_signed(">", count, INTEGER(1))):
                 is_shared = b.icmp_signed("==", count, self._size)
                 place = b.select(is_shared, start, b.add(first, start))
-                b.store(
-                    read := self._load(b.gep(address, [place]), b.sub(self._size, start)), vector
-                )
-                b.store(b.or_(b.load(barred), self._screened(read)), barred)
+                read = self._load(b.gep(address, [place]), b.sub(self._size, start))
+                b.store(read, vector)
+                b.store(self._screened(b.load(barred), read), barred)
         return [b.load(vector) for vector in vectors], b.load(barred)
 
     def _entries(self, place: Any, left: Any, parameters: Any, barred: Any) -> tuple[Any, Any]:

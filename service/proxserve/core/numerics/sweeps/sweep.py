@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -14,7 +14,7 @@ from numba.extending import lower_builtin, type_callable
 from proxserve.core.arrays import Array, Shape, rows
 from proxserve.core.numerics.fingerprints import file_digest
 from proxserve.core.numerics.kernels import BOOL, F8, I8, kernel, reads, writes
-from proxserve.core.numerics.sweeps import elementary, instructions, loop  # noqa: F401
+from proxserve.core.numerics.sweeps import elementary, instructions, loop  # noqa: F401 (its rules)
 from proxserve.core.numerics.sweeps.tracing import Trace
 
 # A product of seven such numbers neither overflows nor underflows.
@@ -25,16 +25,7 @@ _PROGRAMS: dict[int, loop.Program] = {}
 
 def is_extreme(x: Any) -> Any:
     """Whether it is neither 0 nor of a moderate size."""
-    return ~((np.abs(x) > _SMALL) & (np.abs(x) < _LARGE)) & (x != 0)
-
-
-class Swept(NamedTuple):
-    x: Array
-    """NaN at each entry that the formula doubted, or where it was not finite."""
-    totals: Array
-    """A row for each term, with its sum over the other entries of each point."""
-    is_whole: bool
-    """Whether x has no NaN."""
+    return ~(np.abs(x) < _LARGE) | ((np.abs(x) <= _SMALL) & (x != 0))
 
 
 class Sweep:
@@ -56,35 +47,35 @@ class Sweep:
         inputs = [trace.input(number) for number in range(width + parameters)]
         x, *terms = formula(inputs[:2] if pairs else inputs[0], *inputs[width:])
         parts = x if pairs else [x]
-        for part in parts:
-            trace.doubt(~(np.abs(part) < np.inf))
         if moderate:
             is_extreme(screen.input(0))
         results = [part.position for part in parts], [term.position for term in terms]
         program = loop.Program(
             trace.instructions, *results, trace.doubtful.position, parameters, screen.instructions
         )
-        self._address, self._call = _compiled(program), _caller(parameters)
+        self._address, self._call = cache(_compiled(program)), _caller(parameters)
         self._formula, self._pairs, self._terms = formula, pairs, len(terms)
         self.iterates = any(operation == "label" for operation, _ in trace.instructions)
 
-    def __call__(self, v: Array, *parameters: Array) -> Swept:
-        """The parameters broadcast to the batch v."""
-        x, totals = np.empty(v.shape, v.dtype), np.zeros((self._terms, len(v)))
-        if not x.size:
-            return Swept(x, totals, True)
-        given, found = v.ravel(), x.ravel()
+    def __call__(self, v: Array, *parameters: Array) -> tuple[Array, Array, bool]:
+        """x, the totals and whether it doubted no entry. The parameters broadcast to the batch v.
+
+        x is NaN at a doubted entry. The totals sum the others: by term, and then by point.
+        """
+        x, totals = np.empty(v.shape, v.dtype), np.zeros(self._terms * len(v))
+        arrays = [x.ravel(), totals, v.ravel()]
         if self._pairs:
-            given, found = given.view(np.float64), found.view(np.float64)
-        flat = [p.ravel() if p.size == 1 else _spread(p, v.shape) for p in parameters]
-        return Swept(x, totals, self._call(self._address(), (found, totals.ravel(), given, *flat)))
+            arrays = [array.view(np.float64) for array in arrays]
+        for p in parameters:
+            arrays.append(p.ravel() if p.size == 1 else _spread(p, v.shape))
+        return x, totals, not x.size or self._call(self._address(), tuple(arrays))
 
     def or_numpy(self, v: Array, *parameters: Array | float) -> tuple[Array, Array]:
-        """x and the totals, by the formula itself if the loop leaves any entry."""
+        """x and a row of totals for each term, by the formula itself if the loop doubts any."""
         arrays = [np.asarray(p, dtype=np.float64) for p in parameters]
         x, totals, is_whole = self(v, *arrays)
         if is_whole:
-            return x, totals
+            return x, totals.reshape(self._terms, -1)
         x, *terms = self._formula(v, *arrays)
         return x, np.array([rows(term).sum(axis=1) for term in terms])
 

@@ -125,16 +125,17 @@ class Entrywise(Broadcasting):
     takes_any_scale: ClassVar[bool] = False
     """Whether float64 holds the prox's steps at every v, given moderate parameters."""
     passes: ClassVar[dict[str, Sweep]] = {}
-    """The compiled passes of an operator of the catalogue, by the kind of the point's dtype."""
+    """The compiled passes of an operator of the catalogue, by the point's `dtype.char`."""
 
     weight: NonNegativeNumbers = param("Multiplies f, entry by entry if it is an array.", 1.0)
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
         super().__pydantic_init_subclass__(**options)
-        cls.passes = {"f": compiled_pass(cls)} if "name" in vars(cls) else {}
-        if cls.passes and Trait.COMPLEX in cls.base_traits:
-            cls.passes["c"] = compiled_pass(cls, pairs=True)
+        cls.passes = {"d": compiled_pass(cls)} if "name" in vars(cls) else {}
+        # A quadratic's prox is one product, which numpy does in less time than a magnitude takes.
+        if cls.passes and cls.base_traits & (Trait.COMPLEX | Trait.QUADRATIC) == Trait.COMPLEX:
+            cls.passes["D"] = compiled_pass(cls, pairs=True)
 
     @abstractmethod
     def entry_value(self, x: Array) -> Array:
@@ -186,10 +187,10 @@ class Entrywise(Broadcasting):
     def prox(self, v: Array, step: float | Array) -> Prox:
         """An array of steps is positive, and broadcasts to the batch."""
         steps = np.asarray(step, dtype=np.float64)
-        if not self.passes or is_extended(v) or not steps.item(0):
+        sweep = self.passes.get(v.dtype.char)
+        if sweep is None or not steps.item(0):
             return self.guarded_prox(v, steps)
-        x, terms, is_whole = self.passes[v.dtype.kind](v, steps, *vars(self).values())
-        totals: Array = terms[0]
+        x, totals, is_whole = sweep(v, steps, *vars(self).values())
         if not is_whole:
             return self._completed(v, steps, x, totals)
 
@@ -204,9 +205,8 @@ class Entrywise(Broadcasting):
         if 2 * len(left) > x.size:  # picking them out would cost more than it saves
             return self.guarded_prox(v, steps)
         index = np.unravel_index(left[:, np.newaxis], v.shape)
-        rest = self.at_entries(index, v.shape).guarded_prox(
-            v[index], _picked(steps, index, v.shape)
-        )
+        f = self.at_entries(index, v.shape)
+        rest = f.guarded_prox(v[index], _picked(steps, index, v.shape))
         x[index], points = rest.x, index[0].ravel()
         whole = cache(lambda: self.guarded_prox(v, steps))
 

@@ -7,12 +7,11 @@ from proxserve.core.arrays import Array, rows
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import Count, param
 from proxserve.core.function import Prox, Trait, build
-from proxserve.core.numerics.knapsack import onto_section
+from proxserve.core.numerics.knapsack import LONG, onto_section
 from proxserve.core.numerics.norms import dots, sums
 from proxserve.core.operators.base import SUBLINEAR, Whole, passed_on
-from proxserve.core.operators.norms.slope import minimize_sorted
+from proxserve.core.operators.norms.slope import minimize_sorted, sorted_prox
 from proxserve.core.operators.steps import refusing
-from proxserve.errors import Overflow
 
 
 class SumLargest(Whole):
@@ -31,12 +30,9 @@ class SumLargest(Whole):
         return sums(np.partition(rows(x), -k, axis=1)[:, x[0].size - k :])
 
     def unit_prox(self, v: Array, t: float) -> Prox:
-        flat, k = rows(v), min(self.k, v[0].size)
-        if t == math.inf:
-            raise Overflow("step times weight does not fit in float64")
-        if t == 0 or k in (0, flat.shape[1]):
-            x = v - t * (k > 0)
-            return Prox(x, lambda: self.unit_value(x), np.copy)
+        flat, k, size = rows(v), self.k, v[0].size
+        if size < LONG or not (0 < k < size and 0 < t < math.inf):
+            return sorted_prox(v, 1.0 * (np.arange(size) >= size - k), t)
         # Each entry above a level falls towards it by a share of t, and the shares add up to k.
         # The level is within t of the k-th largest entry, so no gap beyond 2 t has a bearing.
         kth = np.partition(flat, -k, axis=1)[:, -k, np.newaxis]

@@ -44,7 +44,7 @@ class Binary(Broadcasting, Set):
         return everywhere((x == self.low) | (x == self.high))
 
     def project(self, v: Array) -> Prox:
-        x, (ties,), is_whole = _SWEEP(v, self.low, self.high)
+        x, ties, is_whole = _SWEEP(v, self.low, self.high)
         if not is_whole:
             wide, tied = self.in_range(lambda f, v: _nearest(v, f.low, f.high), v)
             x, ties = wide.astype(np.float64), sums(tied)
