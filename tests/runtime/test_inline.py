@@ -198,18 +198,31 @@ def test_the_copies_are_bounded(stored, monkeypatch):
 
 @pytest.mark.parametrize(
     ("callers", "seconds", "least", "most"),
-    [(1, 0.005, 1, 1), (2, 0.005, 0.15, 0.25), (1000, 0.005, 0.15, 0.25), (1000, 0.0004, 1, 1)],
+    [
+        (1, 0.005, 1, 1),
+        (2, 0.005, 0.08, 0.12),
+        (1000, 0.005, 0.08, 0.12),
+        (1000, 0.0004, 0.08, 0.12),
+    ],
 )
-def test_solves_get_a_share_of_the_loop_unless_brief_or_alone(callers, seconds, least, most):
+def test_solves_get_a_share_of_the_loop_unless_their_caller_is_alone(callers, seconds, least, most):
     admission, now, solving = Admission(), 1.0, 0.0
     for count in range(1000):
-        admission.hear(count % callers)
+        admission.hear(count % callers, has_idle_worker=True)
         if admission.admits(task := task_for(FIT, now=now), b"{}"):
             admission.record(task, b"{}", seconds, answered=True)
             now, solving = now + seconds, solving + seconds
         else:
             now += 0.0005
     assert least - 1e-9 <= solving / (now - 1) <= most + 1e-9
+
+
+def test_while_every_worker_is_busy_only_a_lone_caller_is_tried():
+    admission, admitted = Admission(), []
+    for caller in "abbab":
+        admission.hear(caller, has_idle_worker=False)
+        admitted.append(admission.admits(task_for(FIT), b"{}"))
+    assert admitted == [False, False, True, False, False]
 
 
 def test_a_kind_that_overruns_is_tried_ever_more_rarely_until_it_fits():

@@ -59,7 +59,8 @@ class Endpoint:
                     self._dispatcher.pool.require_room()
                 body = await share.read_body(receive, declared_size, exchange.connection)
                 task.received = time.monotonic()
-                self._dispatcher.admission.hear(scope["client"])
+                is_idle = self._dispatcher.pool.has_idle_worker
+                self._dispatcher.admission.hear(scope["client"], has_idle_worker=is_idle)
                 if self._may_be_light and share.size <= INLINE_BYTES and not task.gzipped:
                     outcome = self._dispatcher.inline.attempt(task, b"".join(body))
                     if outcome is not None:

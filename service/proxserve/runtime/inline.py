@@ -36,8 +36,8 @@ _ENTRIES, _OBJECTS = 2048, 12
 _LASSO_ENTRIES, _LASSO_STORED_ENTRIES = INLINE_BYTES // 8, 2**19
 _BUDGET_SECONDS = 0.006  # a probe on a new connection waits for three turns of the loop
 # Among several callers, solves get this share of the loop's time, and may run so far ahead of it.
-_SHARE, _BURST_SECONDS = 0.2, 0.004
-_SECONDS_OF_A_HOP = 0.0005  # what a request would cost the loop in any case
+# A flood then queues for the workers, and not for the loop, where probes would wait behind it.
+_SHARE, _BURST_SECONDS = 0.1, 0.004
 _RAREST_TRY = 64  # long solves then lose a tenth of a millisecond each
 _KINDS_KEPT = 256
 
@@ -45,24 +45,27 @@ _KINDS_KEPT = 256
 class Admission:
     """Which solves the loop tries: few of a kind that overruns, and few while others call.
 
-    The latter is a leaky bucket. A lone caller is spared it, since they keep nobody waiting.
+    The latter is a leaky bucket, which is shut while every worker is busy. A lone caller is spared
+    it, since they keep nobody waiting.
     """
 
     def __init__(self) -> None:
         self._caller: Hashable = None
-        self._is_alone = False
+        self._is_alone = self._is_overloaded = False
         self._empty_at = -math.inf
         self._handed_over: defaultdict[str, dict[Kind, int]] = defaultdict(dict)
         """For each route, how many of each kind in a row."""
 
-    def hear(self, caller: Hashable) -> None:
+    def hear(self, caller: Hashable, *, has_idle_worker: bool) -> None:
         """Call it for each request, just before any try."""
         self._is_alone, self._caller = caller == self._caller, caller
+        self._is_overloaded = not has_idle_worker
 
     def admits(self, task: Task, body: bytes) -> bool:
         is_full = (self._empty_at - task.received) * _SHARE > _BURST_SECONDS
-        # Only a worker can send lines of progress.
-        if (is_full and not self._is_alone) or task.reply_type == NDJSON:
+        if (is_full or self._is_overloaded) and not self._is_alone:
+            return False
+        if task.reply_type == NDJSON:  # only a worker can send lines of progress
             return False
         if not (kinds := self._handed_over.get(task.path)):
             return True
@@ -74,8 +77,7 @@ class Admission:
 
     def record(self, task: Task, body: bytes, seconds: float, *, answered: bool) -> None:
         if not self._is_alone:
-            extra = max(seconds - _SECONDS_OF_A_HOP * answered, 0.0)
-            self._empty_at = max(self._empty_at, task.received) + extra / _SHARE
+            self._empty_at = max(self._empty_at, task.received) + seconds / _SHARE
         if (kinds := self._handed_over[task.path]) or not answered:
             count = kinds.pop(kind := kind_of(task, [body], len(body)), 0)
             if not answered:
