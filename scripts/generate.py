@@ -22,7 +22,7 @@ from proxserve.wire.media import JSON
 ROOT = Path(__file__).parents[1]
 MARK = "<!-- scripts/generate.py writes what follows -->\n"
 _COMMON_FIELDS = {"weight", "tol", "max_iterations"}
-_SHOWN_CAPABILITIES = ("project", "derivative", "complex", "smooth", "masks")
+_SHOWN_CAPABILITIES = ("project", "geometry", "derivative", "complex", "smooth", "masks")
 
 
 def _row(*cells: str) -> str:

@@ -26,6 +26,7 @@ from proxserve.core.fields import (
     published_as,
     unboxed,
 )
+from proxserve.core.geometry import Bregman
 from proxserve.core.maps.base import OptionalMap, Space, fit_map
 from proxserve.core.names import Glossary, did_you_mean
 from proxserve.core.numerics.norms import distances
@@ -145,6 +146,15 @@ class Function(Model):
 
         A step of 0, which a rule of weight 0 passes on, projects on the closure of the domain.
         """
+
+    @property
+    def takes_geometry(self) -> bool:
+        """Override it beside `bregman_prox`."""
+        return Trait.CONVEX | Trait.ENTRYWISE in self.traits
+
+    def bregman_prox(self, problem: Bregman) -> Prox | None:
+        """By a method of its own. Call it through `operators/entrywise/bregman.py`."""
+        return None
 
     def distance(self, v: Array, step: float, prox: Prox) -> Array:
         """How far the prox moved each point. It is finite only if x is."""

@@ -44,7 +44,9 @@ class OperatorEntry(TypedDict):
     convex: Annotated[bool, described("As in `example`: it may depend on the parameters.")]
     capabilities: Annotated[
         list[str],
-        described(f"As in `example`, those of: {', '.join(_CAPABILITIES)}, array_step, masks."),
+        described(
+            f"As in `example`, those of: {', '.join(_CAPABILITIES)}, array_step, masks, geometry."
+        ),
     ]
     parameters: Annotated[list[str], described("The operator's own fields.")]
     other_parameter_names: Annotated[dict[str, list[str]], described("Likewise, of its fields.")]
@@ -61,7 +63,8 @@ def example_function(operator: type[Function]) -> Function:
 
 
 def _entry(operator: type[Function]) -> OperatorEntry:
-    traits = example_function(operator).traits
+    function = example_function(operator)
+    traits = function.traits
     return {
         "name": operator.name,
         "other_names": operator.other_names.split(),
@@ -72,7 +75,8 @@ def _entry(operator: type[Function]) -> OperatorEntry:
         "convex": Trait.CONVEX in traits,
         "capabilities": [name for name, trait in _CAPABILITIES.items() if trait in traits]
         + (["array_step"] if traits & (Trait.ARRAY_STEP | Trait.CONVEX) else [])
-        + (["masks"] if operator.takes_masks else []),
+        + (["masks"] if operator.takes_masks else [])
+        + (["geometry"] if function.takes_geometry else []),
         "parameters": list(operator.model_fields),
         "other_parameter_names": {
             name: others for name, others in other_field_names(operator).items() if others

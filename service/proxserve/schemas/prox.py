@@ -3,17 +3,28 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Annotated, Any, ClassVar, NotRequired
+from typing import Annotated, Any, ClassVar, Literal, NotRequired
 
 import numpy as np
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from proxserve.core.arrays import Array, all_finite, fit
-from proxserve.core.fields import EmptyIsAbsent, Flag, Iterations, Point, Positive, Steps, param
+from proxserve.core.arrays import Array, all_finite, first_index, fit
+from proxserve.core.fields import (
+    EmptyIsAbsent,
+    Flag,
+    Iterations,
+    Point,
+    Positive,
+    Steps,
+    Unboxed,
+    param,
+)
 from proxserve.core.function import Function, Nested, Prox, Step, Trait
+from proxserve.core.geometry import GEOMETRIES, Geometry
 from proxserve.core.numerics.norms import distances, dots
 from proxserve.core.numerics.weighted.distances import half_squared_distances
+from proxserve.core.operators.any_geometry import divergences, geometry_prox, why_not
 from proxserve.core.operators.any_step import BadStep, any_step_prox, must_iterate
 from proxserve.core.operators.base import is_uniform
 from proxserve.core.operators.rules.subgradient import velocity_of
@@ -43,12 +54,16 @@ class PointReply(TypedDict):
 
 class ProxReply(PointReply):
     value: Annotated[_Numbers, described("weight * f(x).")]
-    envelope: Annotated[_Numbers, described("The minimum: value + sum((x - v)^2 / (2 step)).")]
+    envelope: Annotated[
+        _Numbers,
+        described("The minimum: value + sum((x - v)^2 / (2 step)), or sum(D(x, v) / step)."),
+    ]
 
 
 class ProjectReply(PointReply):
     distance: Annotated[
-        _Numbers, described("The Euclidean distance from `v` to `x`, for any step.")
+        _Numbers,
+        described("The Euclidean distance from `v` to `x`, or sum(D(x, v)), for any step."),
     ]
 
 
@@ -120,6 +135,12 @@ class PointRequest(_OnPoints):
     function: Function = Field(exclude=True)  # its fields lie beside the request's own
     v: MaskablePoint = param("The point.")
     step: Steps = param("Larger moves x further from v. An array has a step for each entry.", 1.0)
+    geometry: Annotated[Literal["euclidean", "entropy", "burg"], Unboxed] = param(
+        "What stands for (x - v)^2 / 2: with `entropy`, D = x log(x / v) - x + v, and with `burg`, "
+        "D = x / v - log(x / v) - 1. Both need v > 0.",
+        "euclidean",
+        also="divergence bregman kernel_function mirror_map",
+    )
     direction: Annotated[Point | None, EmptyIsAbsent] = param(
         "Shaped like `v`; asks for `derivative` and, with a single step, `step_derivative`.", None
     )
@@ -128,11 +149,15 @@ class PointRequest(_OnPoints):
 
     @property
     def iterates(self) -> bool:
+        if self.geometry in GEOMETRIES:
+            return True
         has_steps = isinstance(self.step, np.ndarray) and not is_uniform(self.step)
         return super().iterates or (has_steps and Trait.ARRAY_STEP not in self.function.traits)
 
     @property
     def light(self) -> bool:
+        if self.geometry in GEOMETRIES:  # any other function takes a search of up to 100 proxes
+            return super().light and self.function.kind == "set"
         has_steps = isinstance(self.step, np.ndarray)
         return super().light and (not has_steps or Trait.ENTRYWISE in self.function.traits)
 
@@ -140,6 +165,7 @@ class PointRequest(_OnPoints):
     def _figures(self, v: Array, step: Step, prox: Prox) -> dict[str, Any]: ...
 
     def compute(self) -> Mapping[str, Any]:
+        geometry = self._geometry()
         masked = masked_entries(self.v, self.batch) if self.function.takes_masks else None
         v = self._as_batch(self.v)
         step = self._step()
@@ -148,7 +174,10 @@ class PointRequest(_OnPoints):
         run = current_run()
         run.tol, run.max_iterations = self.tol, self.max_iterations
         with self._checked(v):
-            prox = any_step_prox(self.function, v, step)
+            if geometry is None:
+                prox = any_step_prox(self.function, v, step)
+            else:
+                prox = geometry_prox(self.function, geometry, v, step)
             if masked is not None:  # they have not moved, so the figures are over the others
                 v = np.where(masked.reshape(v.shape), prox.x, v)
             figures = self._figures(v, step, prox)
@@ -158,7 +187,9 @@ class PointRequest(_OnPoints):
                 derivative = _require_fits(prox.derivative(direction), "derivative")
                 reply["derivative"] = derivative.reshape(self.v.shape)
                 if not isinstance(step, np.ndarray):
-                    rate = dots(direction, velocity_of(self.function, v, prox, step)) + 0.0
+                    own = geometry and prox.velocity
+                    moved = own() if own else velocity_of(self.function, v, prox, step)
+                    rate = dots(direction, moved) + 0.0
                     figures["step_derivative"] = _require_fits(rate, "step_derivative")
         unique = prox.unique
         figures["unique"] = [unique] * len(v) if isinstance(unique, bool) else unique.tolist()
@@ -166,6 +197,18 @@ class PointRequest(_OnPoints):
             for name, figure in convergence(report).items():
                 figures.setdefault(name, []).append(figure)
         return {**reply, **self._unbatched(figures | dict(prox.details))}
+
+    def _geometry(self) -> Geometry | None:
+        if (geometry := GEOMETRIES.get(self.geometry)) is None:
+            return None
+        if not self.function.takes_geometry:
+            raise InvalidInput(f"must be euclidean: {why_not(self.function)}", "geometry")
+        if self.v.dtype.kind == "c":
+            raise InvalidInput(f"must be real in the {geometry.name} geometry", "v")
+        if (outside := ~(self.v > 0)).any():
+            cause = f"must be above 0 in the {geometry.name} geometry"
+            raise InvalidInput(cause, "v", *first_index(outside))
+        return geometry
 
     def _step(self) -> Step:
         """A number if all the steps are equal, and otherwise an array shaped like the batch."""
@@ -180,7 +223,7 @@ class PointRequest(_OnPoints):
         if Trait.DERIVATIVE not in self.function.traits:
             lack = f"this {self.function.name} has no derivative; GET /operators says which do"
             raise InvalidInput(lack, "direction")
-        if must_iterate(self.function, step):
+        if self.geometry not in GEOMETRIES and must_iterate(self.function, step):
             lack = f"this {self.function.name} has no derivative for unequal steps"
             raise InvalidInput(f"{lack}; GET /operators says which take them directly", "direction")
         if self.direction.squeeze().shape != self.v.squeeze().shape:
@@ -195,7 +238,9 @@ class ProxRequest(PointRequest):
     reply = ProxReply
 
     def _figures(self, v: Array, step: Step, prox: Prox) -> dict[str, Any]:
-        if isinstance(step, np.ndarray):
+        if geometry := GEOMETRIES.get(self.geometry):
+            cost = _vouching(divergences(geometry, prox.x, v, step), prox)
+        elif isinstance(step, np.ndarray):
             cost = _vouching(half_squared_distances(prox.x, v, step), prox)
         else:
             distance = _vouching(self.function.distance(v, step, prox), prox)
@@ -220,7 +265,9 @@ class ProjectRequest(PointRequest):
         return super().compute()
 
     def _figures(self, v: Array, step: Step, prox: Prox) -> dict[str, Any]:
-        return {"distance": _vouching(distances(prox.x, v), prox)}
+        geometry = GEOMETRIES.get(self.geometry)
+        distance = divergences(geometry, prox.x, v) if geometry else distances(prox.x, v)
+        return {"distance": _vouching(distance, prox)}
 
 
 class EvaluateRequest(_OnPoints):

@@ -13,6 +13,7 @@ from proxserve.core.run import Report
 from tests.core.operators.harness.checks import CHECKS
 from tests.core.operators.harness.claims import CLAIMS
 from tests.core.operators.harness.subject import Subject
+from tests.core.operators.test_harness_catches_geometry_faults import FAULTS as GEOMETRY_FAULTS
 
 REQUEST = {"v": [3.0, -0.5, -2.0]}
 
@@ -305,7 +306,7 @@ def test_sound_jumps_pass(check):
 
 
 def test_every_check_is_shown_a_fault():
-    assert {check for _, check in FAULTS} == set(CHECKS)
+    assert {check for _, check in FAULTS} | set(GEOMETRY_FAULTS) == set(CHECKS)
 
 
 @pytest.mark.parametrize("trait", CLAIMS, ids=lambda trait: trait.name)

@@ -12,6 +12,7 @@ import numpy as np
 from proxserve.core.arrays import Array, Mask, Shape
 from proxserve.core.fields import NonNegative, param
 from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Trait, build
+from proxserve.core.geometry import Bregman
 from proxserve.core.numerics.norms import distances, norms
 from proxserve.core.operators.steps import refusing
 from proxserve.core.tolerances import MEMBERSHIP_TOLERANCE, SMALLEST_NORMAL
@@ -88,6 +89,10 @@ class Whole(Function):
         """The same with a t > 0 for each entry, given ARRAY_STEP. By default, `unit_prox` can."""
         return self.unit_prox(v, cast(float, t))
 
+    def unit_bregman_prox(self, problem: Bregman) -> Prox | None:
+        """The weight is in the problem's factor."""
+        return None
+
     def unit_gradient(self, x: Array) -> Array:
         raise NotImplementedError
 
@@ -133,6 +138,12 @@ class Whole(Function):
                 raise Overflow("step * weight does not fit in float64; rescale the problem")
         return self.unit_prox(v, t)
 
+    def bregman_prox(self, problem: Bregman) -> Prox | None:
+        if (unit := self.unit_bregman_prox(problem.weighted(self.weight))) is None:
+            return None
+        zeros = np.zeros(len(unit.x))
+        return replace(unit, value=lambda: self.weight * unit.value() if self.weight else zeros)
+
     def gradient(self, x: Array) -> Array:
         return self.weight * self.unit_gradient(x)
 
@@ -154,6 +165,11 @@ class Whole(Function):
 def projection(x: Array, derivative: Matvec | None = None, unique: Mask | bool = True) -> Prox:
     """The prox of a set, whose value is 0."""
     return Prox(x, lambda: np.zeros(len(x)), derivative, unique)
+
+
+def bregman_projection(problem: Bregman, x: Array, derivative: Matvec) -> Prox:
+    """The Bregman prox of a set, which the step moves only through the linear term."""
+    return replace(projection(x, derivative), velocity=lambda: derivative(problem.free_velocity(x)))
 
 
 class Set(Function):

@@ -5,6 +5,7 @@ from proxserve.core.arrays import Array
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import Number, param
 from proxserve.core.function import Matvec, Prox, Trait
+from proxserve.core.geometry import Bregman
 from proxserve.core.numerics.norms import norms
 from proxserve.core.operators.base import FINITE_CONVEX, Whole
 from proxserve.core.operators.conjugates import only
@@ -33,6 +34,16 @@ class Constant(Whole):
 
     def unit_prox(self, v: Array, t: float) -> Prox:
         return Prox(v.copy(), lambda: self.unit_value(v), np.copy)
+
+    @property
+    def takes_geometry(self) -> bool:
+        return True
+
+    def unit_bregman_prox(self, problem: Bregman) -> Prox:
+        x = problem.free_point()
+        return Prox(
+            x, lambda: self.unit_value(x), np.copy, velocity=lambda: problem.free_velocity(x)
+        )
 
     def unit_gradient(self, x: Array) -> Array:
         return np.zeros_like(x)

@@ -5,6 +5,7 @@ from proxserve.core.arrays import Array, Shape, fit
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import Number, Numbers, param
 from proxserve.core.function import Matvec, Prox, Trait
+from proxserve.core.geometry import Bregman
 from proxserve.core.numerics.norms import dots
 from proxserve.core.operators.base import FINITE_CONVEX, Whole, with_vector
 from proxserve.core.operators.conjugates import at_point, only
@@ -43,6 +44,17 @@ class Linear(OfForm):
     def unit_prox(self, v: Array, t: float) -> Prox:
         x = v - t * self._coefficients(v)
         return Prox(x, lambda: self.unit_value(x), np.copy)
+
+    @property
+    def takes_geometry(self) -> bool:
+        return True
+
+    def unit_bregman_prox(self, problem: Bregman) -> Prox:
+        tilted = problem.tilted(self._coefficients(problem.v))
+        x = tilted.free_point()
+        return Prox(
+            x, lambda: self.unit_value(x), np.copy, velocity=lambda: tilted.free_velocity(x)
+        )
 
     def unit_gradient(self, x: Array) -> Array:
         return np.zeros_like(x) + self._coefficients(x)

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 
 from proxserve.core.arrays import Array, Shape, fit
 from proxserve.core.fields import Numbers, param
 from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Term, Trait, build
+from proxserve.core.geometry import Bregman
 from proxserve.core.numerics.norms import dots
 from proxserve.core.operators.base import passed_on, with_vector
 from proxserve.core.operators.conjugates import conjugate_of
@@ -59,6 +62,15 @@ class AddLinear(Rule):
             touching,
             velocity=velocity,
         )
+
+    @property
+    def takes_geometry(self) -> bool:
+        return self.function.takes_geometry
+
+    def unit_bregman_prox(self, problem: Bregman) -> Prox:
+        a = self._a(problem.v)
+        inner = self.inner_bregman_prox(problem.tilted(a))
+        return replace(inner, value=lambda: inner.value() + dots(inner.x, a), details={})
 
     def unit_gradient(self, x: Array) -> Array:
         return self.function.gradient(x) + self._a(x)

@@ -8,6 +8,7 @@ from proxserve.core.arrays import Array, Shape, fit, resolved_axes
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import Axes, param
 from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Term, Trait, build
+from proxserve.core.geometry import Bregman
 from proxserve.core.maps.base import Space, fit_map
 from proxserve.core.maps.flat import positions
 from proxserve.core.operators.conjugates import conjugate_of
@@ -96,6 +97,23 @@ class Along(Rule):
             tangent=touching,
             rounded=inner.rounded,
             velocity=lambda: slices.joined(self.inner_velocity(u, inner, step)),
+        )
+
+    @property
+    def takes_geometry(self) -> bool:
+        return self.function.takes_geometry
+
+    def unit_bregman_prox(self, problem: Bregman) -> Prox:
+        slices = _Slices(problem.v.shape[1:], self.axis)
+        inner = self.inner_bregman_prox(problem.of(*map(slices.split, problem.arrays)))
+        jacobian, velocity, count = inner.derivative, inner.velocity, slices.count
+        reports = inner.reports
+        return Prox(
+            slices.joined(inner.x),
+            lambda: slices.totals(inner.value()),
+            jacobian and (lambda moves: slices.joined(jacobian(slices.split(moves)))),
+            reports=[combined(reports[i : i + count]) for i in range(0, len(reports), count)],
+            velocity=velocity and (lambda: slices.joined(velocity())),
         )
 
     def unit_gradient(self, x: Array) -> Array:

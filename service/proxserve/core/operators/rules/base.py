@@ -12,7 +12,9 @@ from pydantic import Field, model_validator
 from proxserve.core.arrays import Array, Shape
 from proxserve.core.fields import Listed, param
 from proxserve.core.function import Function, Matvec, Nested, Prox, Step, Trait
+from proxserve.core.geometry import Bregman
 from proxserve.core.operators.base import Set, Whole, fitting
+from proxserve.core.operators.entrywise.bregman import bregman_prox
 from proxserve.core.operators.rules.subgradient import velocity_of
 from proxserve.core.operators.rules.ties import sum_rounded_to_odd
 from proxserve.core.operators.steps import is_zero
@@ -104,6 +106,10 @@ class Wrapper(Function):
             return self._nearest[0][1]
         with located("function"):
             return self.function.prox(v, step)
+
+    def inner_bregman_prox(self, problem: Bregman) -> Prox:
+        with located("function"):
+            return bregman_prox(self.function, problem)
 
     @cached_property
     def _nearest(self) -> list[tuple[Array, Prox]]:

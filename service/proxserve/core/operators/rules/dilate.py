@@ -3,6 +3,7 @@ from dataclasses import replace
 from proxserve.core.arrays import Array, Shape
 from proxserve.core.fields import Positive, param
 from proxserve.core.function import Function, Prox, Step, Tangent, Term
+from proxserve.core.geometry import Bregman
 from proxserve.core.operators.base import fitting
 from proxserve.core.operators.conjugates import conjugate_of
 from proxserve.core.operators.parts import linear_map, part, scaled
@@ -48,6 +49,10 @@ class Dilate(Scaling):
         return replace(
             prox, value=lambda: self.factor * prox.value(), tangent=touching, rounded=rounded
         )
+
+    def unit_bregman_prox(self, problem: Bregman) -> Prox | None:
+        prox = super().unit_bregman_prox(problem.weighted(self.factor))
+        return prox and replace(prox, value=lambda: self.factor * prox.value())
 
     def unit_conjugate(self) -> Function:
         return conjugate_of(self.function, weight=self.factor)

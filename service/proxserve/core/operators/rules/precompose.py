@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -6,20 +7,49 @@ from pydantic import field_validator, model_validator
 
 from proxserve.core.arrays import Array, Shape, broadcasts, first_index, fit
 from proxserve.core.fields import Numbers, param
-from proxserve.core.function import Function, Step, Term, Trait, build
+from proxserve.core.function import Function, Prox, Step, Term, Trait, build
+from proxserve.core.geometry import SMALLEST, Bregman
 from proxserve.core.operators.base import fitting, is_uniform
 from proxserve.core.operators.conjugates import conjugate_of, tilted
 from proxserve.core.operators.parts import linear_map
 from proxserve.core.operators.rules.base import COORDINATES
 from proxserve.core.operators.rules.composition import Composition
-from proxserve.core.operators.steps import is_zero
-from proxserve.errors import InvalidInput
+from proxserve.core.operators.steps import fitting_step, is_zero
+from proxserve.errors import InvalidInput, Overflow
 
 
 class Scaling(Composition):
     """A is diagonal."""
 
     inherited = Composition.inherited | COORDINATES
+
+    @property
+    def keeps_geometry(self) -> bool:
+        """Whether it only stretches the axes, which changes D by no more than a factor."""
+        return True
+
+    @property
+    def takes_geometry(self) -> bool:
+        return super().takes_geometry or (self.keeps_geometry and self.function.takes_geometry)
+
+    def unit_bregman_prox(self, problem: Bregman) -> Prox | None:
+        if not self.keeps_geometry:
+            return None
+        v, shape = self.forward(problem.v), problem.v.shape[1:]
+        if not v.all():
+            raise Overflow("its point does not fit in float64; rescale the problem", "function")
+        scale = self.forward(np.ones((1, *shape)))
+        steps = fitting_step(problem.steps * scale ** (2 - problem.geometry.power), problem.steps)
+        inner = self.inner_bregman_prox(problem.of(v, steps, problem.slope / scale))
+        x = np.where(inner.x == v, problem.v, self.pseudoinverse(inner.x, shape))
+        jacobian, velocity = inner.derivative, inner.velocity
+        return replace(
+            inner,
+            x=np.maximum(x, SMALLEST * (inner.x > 0)),
+            derivative=jacobian and (lambda moves: jacobian(moves * scale) / scale),
+            details={},
+            velocity=velocity and (lambda: velocity() / scale),
+        )
 
     def absolute(self, x: Array) -> Array:
         return np.abs(self.forward(x))
@@ -50,6 +80,10 @@ class Precompose(Scaling):
     @property
     def offset(self) -> Array:
         return self.shift
+
+    @property
+    def keeps_geometry(self) -> bool:
+        return bool(self.scale.min() > 0 and not self.shift.any())
 
     def adjusted(self, traits: Trait) -> Trait:
         scale = self.scale

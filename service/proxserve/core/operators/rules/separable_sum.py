@@ -10,7 +10,9 @@ from pydantic import model_validator
 from proxserve.core.arrays import Array, Shape, rows
 from proxserve.core.fields import Integers, Range, param
 from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Term, Trait, build
+from proxserve.core.geometry import Bregman
 from proxserve.core.operators.conjugates import conjugate_of
+from proxserve.core.operators.entrywise.bregman import bregman_prox
 from proxserve.core.operators.parts import linear_map, part, scaled
 from proxserve.core.operators.rules.base import (
     ANALYSIS,
@@ -100,6 +102,26 @@ class SeparableSum(Several):
             tangent=touching,
             rounded=any(prox.rounded for prox in proxes),
             velocity=velocity,
+        )
+
+    @property
+    def takes_geometry(self) -> bool:
+        return all(f.takes_geometry for f in self.functions)
+
+    def unit_bregman_prox(self, problem: Bregman) -> Prox:
+        parts = [problem.of(*each) for each in zip(*map(self._split, problem.arrays), strict=True)]
+        proxes = self.each(lambda f, i: bregman_prox(f, parts[i]))
+
+        def joined(pieces: list[Array]) -> Array:
+            return np.concatenate(pieces, axis=1).reshape(problem.v.shape)
+
+        jacobians = all_jacobians(proxes)
+        return Prox(
+            joined([prox.x for prox in proxes]),
+            lambda: np.sum([prox.value() for prox in proxes], axis=0),
+            self._blockwise(jacobians) if jacobians else None,
+            reports=combined_reports(proxes),
+            velocity=lambda: joined([prox.velocity() for prox in proxes if prox.velocity]),
         )
 
     def unit_gradient(self, x: Array) -> Array:

@@ -7,11 +7,13 @@ import numpy as np
 from proxserve.core.arrays import Array, Indices, Shape, as_matrix, dense, rows
 from proxserve.core.fields import MatrixLike, Vector, param
 from proxserve.core.function import Function, Prox, Term, Trait, build
+from proxserve.core.geometry import Bregman
 from proxserve.core.numerics.cache import reuse
 from proxserve.core.numerics.norms import norms
 from proxserve.core.numerics.row_space import RowSpace, scale_rows, settled
 from proxserve.core.operators.base import projection
 from proxserve.core.operators.parts import part
+from proxserve.core.operators.sets.bregman import on_affine_set
 from proxserve.core.operators.sets.polyhedral import Polyhedral, constraint_rows
 from proxserve.core.operators.sets.rescaling import by_rescaling, with_columns_times
 from proxserve.core.solvers.polyhedron.backward_error import (
@@ -126,6 +128,17 @@ class AffineSet(Polyhedral):
             return self.like("affine_set", A=with_columns_times(matrix, units), b=self.b)
 
         return by_rescaling(rescaled, v, steps)
+
+    @property
+    def takes_geometry(self) -> bool:
+        return True
+
+    def bregman_prox(self, problem: Bregman) -> Prox:
+        matrix = as_matrix(self.A, "A", width=problem.v[0].size)
+        starts = self.starts(len(self.b), len(problem.v))
+        return on_affine_set(
+            problem, matrix, self.b, (self.tolerance, self.iteration_limit), starts
+        )
 
     def parts(self, shape: Shape) -> list[Term]:
         return [part(build("point", p=self.b), as_matrix(self.A, "A", width=math.prod(shape)))]

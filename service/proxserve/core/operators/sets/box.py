@@ -7,9 +7,10 @@ from proxserve.core.arrays import Array, Mask, Shape, everywhere
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import Lower, Upper, param
 from proxserve.core.function import Prox, Trait
+from proxserve.core.geometry import Bregman
 from proxserve.core.numerics.bounds import is_conic, require_box
 from proxserve.core.numerics.norms import sums
-from proxserve.core.operators.base import Set, projection
+from proxserve.core.operators.base import Set, bregman_projection, projection
 from proxserve.core.operators.conjugates import interval_support
 from proxserve.core.operators.entrywise.base import CONVEX, Broadcasting
 
@@ -38,6 +39,14 @@ class Intervals(Broadcasting, Set):
     def project(self, v: Array) -> Prox:
         lower, upper = self.bounds()
         return projection(v.clip(lower, upper), lambda d: np.where((lower < v) & (v < upper), d, 0))
+
+    def bregman_prox(self, problem: Bregman) -> Prox:
+        lower, upper = self.bounds()
+        if upper.min() < 0 or (upper.min() == 0 and not problem.geometry.allows_zero):
+            raise problem.geometry.missed()
+        x = np.maximum(problem.free_point(upper), lower)
+        is_free = (lower < x) & (x < upper)
+        return bregman_projection(problem, x, lambda moves: np.where(is_free, moves, 0))
 
     def add_conic(self, form: ConicForm, u: Affine) -> bool:
         form.between(u, *self.bounds())

@@ -154,5 +154,10 @@ class Polyhedral(Iterative, Set):
         }
         return build(name, **options, **parameters)
 
+    def starts(self, equalities: int, points: int) -> Array | None:
+        """Rows of multipliers, for a set of equations in a geometry."""
+        current_run().require_entries(points * equalities, "the reply's multipliers")
+        return None if self.warm_start is None else self.warm_start.stacked(equalities, 0, points)
+
     def conjugate_value(self, y: Array) -> Array:
         return np.array([support(self, point) for point in y])

@@ -5,11 +5,13 @@ import numpy as np
 from proxserve.core.arrays import Array, Mask, Shape, per_point, rows
 from proxserve.core.fields import Flag, NonNegative, param
 from proxserve.core.function import Matvec, Prox, Term, Trait, build
+from proxserve.core.geometry import Bregman
 from proxserve.core.numerics.norms import sums
 from proxserve.core.numerics.selection import Threshold, capped_threshold, simplex_threshold
 from proxserve.core.numerics.weighted.thresholds import onto_l1_ball, simplex_level
 from proxserve.core.operators.base import CONVEX_SET, Set, projection
 from proxserve.core.operators.parts import part, within
+from proxserve.core.operators.sets.bregman import on_slab
 
 
 def simplex_derivative(v: Array, threshold: Threshold) -> Matvec:
@@ -66,6 +68,14 @@ class Simplex(Set):
             return projection(found.excess, found.centred)
         x, of_positive = onto_l1_ball(np.maximum(v, 0.0), steps, self.total)
         return projection(x, lambda d: of_positive(d * (v > 0)))
+
+    @property
+    def takes_geometry(self) -> bool:
+        return True
+
+    def bregman_prox(self, problem: Bregman) -> Prox:
+        least = -np.inf if self.inequality else self.total
+        return on_slab(problem, np.ones(problem.v[0].size), least, self.total)
 
     def conjugate_value(self, y: Array) -> Array:
         largest = rows(y).max(axis=1, initial=0.0 if self.inequality else -np.inf)

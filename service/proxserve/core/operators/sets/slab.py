@@ -7,12 +7,14 @@ from pydantic import field_validator
 from proxserve.core.arrays import Array, Shape, fit, rows
 from proxserve.core.fields import Lower, Numbers, Upper, param
 from proxserve.core.function import Prox, Term, Trait
+from proxserve.core.geometry import Bregman
 from proxserve.core.numerics.bounds import is_conic, require_box
 from proxserve.core.numerics.row_space import scale_rows, settled
 from proxserve.core.numerics.weighted.precision import in_range, rounded
 from proxserve.core.operators.base import CONVEX_SET, Set, is_uniform, projection
 from proxserve.core.operators.conjugates import interval_support, nearest_multiple, only
 from proxserve.core.operators.parts import one_row, within
+from proxserve.core.operators.sets.bregman import on_slab
 from proxserve.errors import EmptySet, InvalidInput
 
 
@@ -93,6 +95,13 @@ class Between(Form):
 
         x = settled(lambda x: project(x, target), project(rows(v), target))
         return projection(x.reshape(v.shape), lambda d: project(rows(d), 0.0).reshape(d.shape))
+
+    @property
+    def takes_geometry(self) -> bool:
+        return True
+
+    def bregman_prox(self, problem: Bregman) -> Prox:
+        return on_slab(problem, fit(self.a, problem.v.shape[1:], "a").ravel(), *self.interval)
 
     def conjugate_value(self, y: Array) -> Array:
         multiple, inside = nearest_multiple(self.a, y, -np.inf, np.inf)

@@ -4,9 +4,12 @@ from scipy import sparse
 from proxserve.core.arrays import Array, Matrix, Shape, fit
 from proxserve.core.fields import Numbers, param
 from proxserve.core.function import Prox, Term, build
+from proxserve.core.geometry import Bregman
 from proxserve.core.numerics.cache import reuse
 from proxserve.core.operators.parts import linear_map, part
+from proxserve.core.operators.sets.bregman import on_equations
 from proxserve.core.operators.sets.polyhedral import Polyhedral
+from proxserve.core.solvers.bregman.constraints import Margins
 from proxserve.core.solvers.polyhedron.projector import Projector
 from proxserve.core.solvers.polyhedron.rows import Rows
 from proxserve.errors import BadPoint, EmptySet
@@ -62,6 +65,23 @@ class Transport(Polyhedral):
         matrix = sparse.vstack(_summing_rows(*v.shape[1:]), format="csr")
         sums = np.concatenate(self._sums(v.shape[1:]))
         return self.like("polyhedron", A=matrix, b=sums, lower=0.0).prox(v, steps)
+
+    @property
+    def takes_geometry(self) -> bool:
+        return True
+
+    def bregman_prox(self, problem: Bregman) -> Prox:
+        across, down = self._sums(problem.v.shape[1:])
+        kept, free = np.concatenate([across, down]) > 0, np.outer(across > 0, down > 0).ravel()
+        if not (kept.all() or problem.geometry.allows_zero):
+            raise problem.geometry.missed()
+        # The totals may differ by rounding, which no iteration could remove.
+        margins = Margins(across[across > 0], down[down > 0] * (across.sum() / down.sum()))
+        limits, starts = (
+            (self.tolerance, self.iteration_limit),
+            self.starts(len(kept), len(problem.v)),
+        )
+        return on_equations(problem, margins, (kept, free), limits, starts)
 
     def parts(self, shape: Shape) -> list[Term]:
         sums = [build("point", p=each) for each in self._sums(shape)]

@@ -1,0 +1,1 @@
+"""Projections on linear constraints in the entropy's geometry and in Burg's."""
