@@ -77,7 +77,7 @@ def test_steps(monkeypatch, make, count, most):
     [
         ("netlib/vtpbase", 45),  # the scale of the first multipliers; widening
         ("infeasible/klein1", 80),  # the limit on widening; diverging multipliers as a certificate
-        ("infeasible/refinery", 50),  # the start's equalities; thresholds on a certificate
+        ("infeasible/refinery", 50),  # thresholds on a certificate
     ],
 )
 def test_steps_on_netlib(monkeypatch, data_dir, name, most):

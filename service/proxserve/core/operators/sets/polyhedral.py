@@ -87,8 +87,9 @@ class WarmStart(Model):
             if len(parts[-1]) not in (1, points):
                 found = f"has multipliers for {len(parts[-1])} points, not {points}"
                 raise InvalidInput(found, "warm_start", name)
-        height = max(map(len, parts))
-        return np.hstack([np.broadcast_to(part, (height, part.shape[1])) for part in parts])
+        starts = np.empty((max(map(len, parts)), equalities + inequalities))
+        starts[:, :equalities], starts[:, equalities:] = parts
+        return starts
 
 
 def constraint_rows(matrix: Matrix, side: Array, names: tuple[str, str], width: int) -> Matrix:

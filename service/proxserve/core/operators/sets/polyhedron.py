@@ -16,6 +16,9 @@ from proxserve.core.solvers.polyhedron.projector import Projector
 from proxserve.core.solvers.polyhedron.rows import rows_of
 from proxserve.errors import InvalidInput
 
+_SET = Polyhedral.base_traits | Trait.LIGHT
+_CONE = _SET | Trait.CONE
+
 
 class Polyhedron(Polyhedral):
     """Linear equalities, inequalities and bounds, each optional, dense or sparse.
@@ -60,8 +63,7 @@ class Polyhedron(Polyhedral):
 
     @cached_property
     def traits(self) -> Trait:
-        is_cone = is_conic(*self._sides(), self.lower, self.upper)
-        return self.base_traits | Trait.LIGHT | (Trait.CONE if is_cone else Trait.NONE)
+        return _CONE if is_conic(*self._sides(), self.lower, self.upper) else _SET
 
     def _sides(self) -> list[Array]:
         return [np.empty(0) if side is None else side for side in (self.b, self.d)]
@@ -86,7 +88,8 @@ class Polyhedron(Polyhedral):
 
     def check(self, shape: Shape) -> None:
         self._matrices(math.prod(shape))
-        require_box(*self._box(shape))
+        if self.lower.ndim or self.upper.ndim or not self.lower.item() < self.upper.item():
+            require_box(*self._box(shape))
 
     def projector(self, shape: Shape) -> Projector:
         width, (b, d), (lower, upper) = math.prod(shape), self._sides(), self._box(shape)

@@ -10,7 +10,6 @@ changing the distance. Long decimals make that harmless, at a cost that only sma
 import decimal
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
@@ -63,7 +62,7 @@ def active_set(problem: Problem, budget: Budget) -> Answer:
         if not violated and (answer.kkt_error or answer.gap > GOOD):  # huge multipliers cancel
             y = min(_roundings(answer.y), key=state.dual_loss)
             answer = problem.judge(answer.x, y, "active_set", 0.0)
-    return replace(answer, kkt_error=violated[1]) if violated else answer
+    return answer._replace(kkt_error=violated[1]) if violated else answer
 
 
 def _roundings(y: Array) -> Iterator[Array]:

@@ -113,8 +113,11 @@ def _compare(
 
 
 def has_mixed_units(matrix: Matrix) -> bool:
-    """Whether some column is small in every row, for rows whose norms are near 1."""
-    sizes = abs(matrix).sum(axis=0)
+    """Whether some column is small in every row, for dense or CSR rows whose norms are near 1."""
+    if isinstance(matrix, np.ndarray):
+        sizes = np.abs(matrix).sum(axis=0)
+    else:
+        sizes = np.bincount(matrix.indices, np.abs(matrix.data))
     return bool(sizes.min(initial=1.0, where=sizes > 0) < SPREAD)
 
 

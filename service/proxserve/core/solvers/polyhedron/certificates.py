@@ -89,7 +89,10 @@ def refute_by(problem: Problem, guess: Array, *, refine: bool = False) -> None:
 def refute_by_ray(problem: Problem, ray: Array) -> None:
     """The same for a solved certificate. Where g cancels to rounding, a smaller margin will do."""
     y = problem.signed(ray) / largest(ray)
-    y = _refined(problem, y * (np.abs(y) > _NOISE_LEVELS[1]))
+    y[np.abs(y) <= _NOISE_LEVELS[1]] = 0.0
+    if proves_empty(problem, y, DIVERGENT_SIZE):
+        raise Infeasible(y)
+    y = _refined(problem, y)
     if not proves_empty(problem, y, _LARGE_SIZE):
         return
     g, magnitudes = np.abs(_combined(problem, y))

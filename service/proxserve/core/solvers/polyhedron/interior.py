@@ -121,7 +121,7 @@ def _eliminate(
     add_product(starts, indices, values, dx, right, False)
 
 
-@kernel(_THREE(*_SYSTEM, _IN, BOOL))
+@kernel(_THREE(*_SYSTEM, _IN, BOOL), reorder=True)
 def _recover(
     starts: Indices,
     indices: Indices,
@@ -139,21 +139,26 @@ def _recover(
     It gives the shares of it that keep t and z positive, and t.z after it, or else NaN.
     """
     t, z, dt, dz, wanted = state[_T], state[_Z], state[_DT], state[_DZ], state[_WANTED]
-    dx, height, fall_of_t, fall_of_z, product = point[_DX], len(dy), _STEP_SHARE, _STEP_SHARE, 0.0
-    add_product(starts, indices, values, dy, point[_PRODUCT], True)
+    dx, adjoint, weights, errors = point[_DX], point[_PRODUCT], point[_WEIGHT], state[_ERROR]
+    height, product = len(dy), 0.0
+    add_product(starts, indices, values, dy, adjoint, True)
     for j in range(len(dx)):
-        dx[j], point[_PRODUCT, j] = dx[j] - point[_WEIGHT, j] * point[_PRODUCT, j], 0.0
-        product += 0.0 * (dx[j] * dx[j])
-    for i in range(len(t)):
-        if i < height:
-            dz[i] = dy[i]
-            dt[i] = (wanted[i] - t[i] * dz[i]) / z[i] if i >= first else 0.0
-        else:
-            dt[i] = -state[_ERROR, i] - signs[i - height] * dx[entries[i - height]]
-            dz[i] = (wanted[i] - z[i] * dt[i]) / t[i]
-        if i >= first:
-            fall_of_t, fall_of_z = max(fall_of_t, -dt[i] / t[i]), max(fall_of_z, -dz[i] / z[i])
-    primal, dual = _STEP_SHARE / fall_of_t, _STEP_SHARE / fall_of_z
+        dx[j], adjoint[j] = dx[j] - weights[j] * adjoint[j], 0.0
+        product += 0.0 * dx[j]  # NaN unless it is finite
+    for i in range(height):
+        dz[i] = dy[i]
+        dt[i] = (wanted[i] - t[i] * dz[i]) / z[i] if i >= first else 0.0
+    for k in range(len(entries)):
+        i = height + k
+        dt[i] = -errors[i] - signs[k] * dx[entries[k]]
+        dz[i] = (wanted[i] - z[i] * dt[i]) / t[i]
+    # Positive floats are ordered as their bits are, and only a maximum of integers vectorises.
+    fall_of_t = fall_of_z = np.float64(_STEP_SHARE).view(np.int64)
+    for i in range(np.uint64(first), np.uint64(len(t))):
+        fall_of_t = max(fall_of_t, np.float64(-dt[i] / t[i]).view(np.int64))
+        fall_of_z = max(fall_of_z, np.float64(-dz[i] / z[i]).view(np.int64))
+    primal = _STEP_SHARE / np.int64(fall_of_t).view(np.float64)
+    dual = _STEP_SHARE / np.int64(fall_of_z).view(np.float64)
     for i in range(len(t)):
         product += (t[i] + primal * dt[i]) * (z[i] + dual * dz[i])
     if take and abs(product) < math.inf:
@@ -193,17 +198,12 @@ class InteriorPoint:
         self._measure()
 
     def _start(self, entries: Indices, signs: Array) -> None:
-        """From a least-squares point."""
-        problem, rows, first = self._problem, self._problem.rows, self._problem.equalities
-        x, ridge = problem.clip(problem.v), np.ones(len(problem.h))
-        ridge[:first] = 1e-6  # equalities all but hold, and dependent ones keep a pivot
-        solve = rows.gram.factor(problem.movable.astype(float), ridge)
-        self._x[:] = x = x - problem.movable * rows.adjoint(
-            solve(problem.signed(problem.excess(x)))
-        )
-        slacks = self._limits - np.concatenate([rows.apply(x), signs * x[entries]])
+        """From the box's nearest point, with a margin of its largest violation."""
+        problem, first = self._problem, self._problem.equalities
+        self._x[:] = x = problem.clip(problem.v)
+        slacks = self._limits - np.concatenate([problem.rows.apply(x), signs * x[entries]])
         self._t[first:] = slacks[first:]
-        self._widen(max(-self._t[self._t.argmin()], largest(x - problem.v)))
+        self._widen(max(largest(problem.signed(-slacks)), largest(x - problem.v)))
 
     def _widen(self, margin: float) -> None:
         """Keep slacks this far from 0. Equal products t z make far bounds harmless."""

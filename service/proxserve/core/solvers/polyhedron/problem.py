@@ -9,6 +9,7 @@ by weak duality is at most the minimum. Hager and Zhang's PPROJ solves the same 
 import math
 import time
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,8 +45,7 @@ def least_ridge(x_size: float, y_size: float) -> float:
     return 2.0 ** (math.frexp(wanted)[1] // 6 * 6)
 
 
-@dataclass(frozen=True, slots=True)
-class Answer:
+class Answer(NamedTuple):
     x: Array
     y: Array
     """The multipliers of the equalities, then of the inequalities."""
@@ -68,8 +68,7 @@ class Answer:
         return max(self.normwise, self.backward.entrywise)
 
 
-@dataclass(frozen=True, slots=True)
-class Problem:
+class Problem(NamedTuple):
     """Project v on M x <= h, lower <= x <= upper, where the first rows are equalities."""
 
     rows: Rows

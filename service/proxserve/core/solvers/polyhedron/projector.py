@@ -5,7 +5,6 @@ It scales the data for `solver.py`, and the answer or the certificate back.
 
 import math
 import time
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -28,11 +27,9 @@ _UNIT_RANGE = 1000  # of exponents, so that a unit and its reciprocal are both o
 _DISTANT, _NEARBY = 1e5, 1e2
 _SUSPECT_VIOLATION = 1e-8  # over the least size of a point of the set
 _LEAST_SHARE = 1e-8  # so that the nearer point still lies far beyond the error in x
-_ZERO = np.zeros(1)
 
 
-@dataclass(frozen=True, slots=True)
-class Projection:
+class Projection(NamedTuple):
     x: Array
     y: Array
     """The multipliers of the equalities, then of the inequalities."""
@@ -89,8 +86,8 @@ class Projector:
         self.counts = equalities, len(h) - equalities
         self._h = np.ldexp(h, rows.exponents)
         self._last: Array | None = None
-        sizes = np.concatenate([_ZERO, -self._h, self._h[:equalities], lower, -upper])
-        self._least_size = float(sizes[sizes.argmax()])
+        sizes = np.concatenate([-self._h, self._h[:equalities], lower, -upper])
+        self._least_size = max(sizes.item(sizes.argmax()), 0.0)
         self._checked = self._least_size == 0  # for emptiness: the origin is a point of it
         if self._least_size == np.inf:
             raise Overflow("the set's points do not fit in float64; rescale the problem")

@@ -19,7 +19,7 @@ from proxserve.core.solvers.polyhedron.active_set import (
     active_set,
     work_of,
 )
-from proxserve.core.solvers.polyhedron.backward_error import GOOD, NOISE, has_mixed_units
+from proxserve.core.solvers.polyhedron.backward_error import GOOD, NOISE
 from proxserve.core.solvers.polyhedron.certificates import Infeasible, proves_empty, refute_by
 from proxserve.core.solvers.polyhedron.problem import FAR, Answer, Budget, Problem, largest
 from proxserve.core.solvers.polyhedron.rows import Rows
@@ -54,7 +54,7 @@ def refined(
     if budget.reason_to_stop():
         return answer
     if work_of(problem, allowed) > allowed:
-        if not checks and has_mixed_units(problem.rows.entries()):
+        if not checks and problem.rows.has_mixed_units:
             _refute_in_even_units(problem, project)
         return answer
     exact = active_set(problem, budget)
@@ -71,7 +71,7 @@ def _doubt(problem: Problem, answer: Answer) -> float:
     error = answer.backward
     doubt = max(error.strict / NOISE, error.cancellation / _MOST_CANCELLATION)
     # Columns in one unit magnify no error, so a row has only to hold to the default tolerance.
-    return doubt if doubt > 1 and has_mixed_units(problem.rows.entries()) else error.strict / 1e-9
+    return doubt if doubt > 1 and problem.rows.has_mixed_units else error.strict / 1e-9
 
 
 def _best(

@@ -5,6 +5,7 @@ Each row is scaled to a norm near 1 by a power of two, which rounds nothing.
 
 from collections.abc import Sequence
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +18,7 @@ from proxserve.core.numerics.gram import Gram, IterativeGram, OrthogonalGram, gr
 from proxserve.core.numerics.linear import MatrixMap
 from proxserve.core.numerics.row_space import scale_rows
 from proxserve.core.run import current_run
+from proxserve.core.solvers.polyhedron.backward_error import has_mixed_units
 
 # Up to this many entries, or from this share of nonzeros, BLAS is measured to beat sparse loops.
 _ALWAYS_DENSE, _DENSE_SHARE = 6_000, 0.2
@@ -32,7 +34,7 @@ class Rows(MatrixMap):
     def __init__(self, parts: Sequence[Matrix], width: int) -> None:
         matrix = _stacked(parts, width)
         self.exponents, norms = scale_rows(matrix)
-        self.zero = (norms == 0).nonzero()[0]
+        self.zero = np.logical_not(norms).nonzero()[0]
         self.is_dense = isinstance(matrix, np.ndarray)
         self.gram = gram_of(matrix)
         super().__init__(matrix)
@@ -41,6 +43,10 @@ class Rows(MatrixMap):
     def nbytes(self) -> int:
         entries = self.entries().size * (8 if self.is_dense else 12)
         return int(entries + self.gram.nbytes + 32 * self.height)
+
+    @cached_property
+    def has_mixed_units(self) -> bool:
+        return has_mixed_units(self.entries())
 
     def dense(self) -> Array:
         return _densified(self.entries())
@@ -89,7 +95,8 @@ def _is_full(parts: Sequence[Matrix], width: int) -> bool:
 def _stacked(parts: Sequence[Matrix], width: int) -> Matrix:
     """A copy of the parts, one above the other."""
     if _is_small(parts, width) or _is_full(parts, width):
-        return np.ascontiguousarray(np.concatenate([np.empty((0, width)), *map(_densified, parts)]))
+        written = list(map(_densified, parts)) or [np.empty((0, width))]
+        return np.ascontiguousarray(np.concatenate(written, dtype=float))
     blocks = [sparse.csr_array(p) if isinstance(p, np.ndarray) else p.tocsr() for p in parts]
     # scipy's own stacking takes as long as a factorisation.
     starts = np.concatenate([[0], *(b.indptr[1:] - b.indptr[:-1] for b in blocks)]).cumsum()

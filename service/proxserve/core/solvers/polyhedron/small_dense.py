@@ -5,7 +5,6 @@ Only its multipliers are taken, and they are judged like those of any other meth
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import daqp
 import numpy as np
@@ -21,27 +20,29 @@ _VIOLATION = 1e-12  # what Newton's method counts as exact, where the point is a
 # At an apex every row is tight, and rounding must not pass for a violation: half the digits.
 # A narrowly empty set has pivots there as small as the square of its margin.
 _AT_AN_APEX = {"primal_tol": 1e-8, "sing_tol": SOLVE_ROUNDING}
-_STEPS_PER_TIGHT = 8  # random dense problems take up to 5 for each constraint that can be tight
+# For each column, random dense problems take up to 3 steps, and in raw units up to 12.
+_USUAL_STEPS, _MOST_STEPS = 8, 20
 _POLISHING_STEPS = 8  # as after the interior-point method
 _WORK_IN_A_SECOND = 1e9  # as `suits_daqp` counts it
 # Beyond each, the other methods are measured to be faster: on dense, sparse and few rows.
-_MOST_WORK, _MOST_SPARSE_WORK, _MOST_WIDE_WORK = 3e7, 2e6, 1e6
+_MOST_WORK, _MOST_SPARSE_WORK, _MOST_WIDE_WORK = 3e7, 2.5e6, 1e6
+_FEW_COLUMNS = 50  # within every such limit, however many bounds are tight
 _WIDEST = 500  # its factor has room for a row for each column
 
 
-def _most_steps(problem: Problem) -> int:
-    return _STEPS_PER_TIGHT * (len(problem.v) + 1)
+def _share(budget: Budget) -> int:
+    """It has no best point to hand in, so it leaves half of the iterations to other methods."""
+    return (budget.limit - budget.spent) // 2
 
 
 def suits_daqp(problem: Problem, clipped: Array, budget: Budget, *, wide: bool) -> bool:
-    """It has no best point to hand in, so the budget must leave the other methods as much again.
-
-    A step adds one constraint, and reads every row and the factor of those that are tight.
-    """
+    """A step adds one constraint, and reads every row and the factor of those that are tight."""
     rows = problem.rows
-    if rows.width > _WIDEST or 2 * _most_steps(problem) > budget.limit - budget.spent:
+    if rows.width > _WIDEST or _USUAL_STEPS * (rows.width + 1) > _share(budget):
         return False
-    tight = min(rows.width, rows.height + np.count_nonzero(clipped != problem.v))
+    tight = rows.width
+    if tight > max(rows.height, _FEW_COLUMNS):
+        tight = min(tight, rows.height + np.count_nonzero(clipped != problem.v))
     most = _MOST_WIDE_WORK if wide else _MOST_WORK if rows.is_dense else _MOST_SPARSE_WORK
     if (work := tight * (rows.height * rows.width + tight * tight)) > most:
         return False
@@ -75,17 +76,18 @@ def by_daqp(problem: Problem, start: Array | None, budget: Budget) -> Iterator[A
     if answer.backward.strict <= FORMULA_ROUNDING:
         yield answer
     else:
-        yield replace(newton(problem, y, budget, _POLISHING_STEPS), method="daqp")
+        yield newton(problem, y, budget, _POLISHING_STEPS)._replace(method="daqp")
 
 
 def _shortest(
     problem: Problem, budget: Budget, *constraints: Array | None, **settings: Array | float | None
 ) -> tuple[int, Array]:
     """DAQP's exit flag and multipliers, which mean nothing unless it solved the problem."""
+    limit = min(_MOST_STEPS * (problem.rows.width + 1), _share(budget))
     # Without a Hessian, version 0.11 loses the multipliers of equalities that it has eliminated.
-    settings |= {"iter_limit": _most_steps(problem), "eq_reduction": daqp.EQ_REDUCTION_OFF}
+    settings |= {"iter_limit": limit, "eq_reduction": daqp.EQ_REDUCTION_OFF}
     _, _, flag, found = daqp.solve(None, None, *constraints, **settings)
-    budget.spent = min(budget.spent + max(found["iterations"] - 1, 0), budget.limit)
+    budget.spent += max(found["iterations"] - 1, 0)
     return flag, found["lam"]
 
 

@@ -6,7 +6,6 @@ crossover does in linear programming.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -34,7 +33,7 @@ _NEWTON_STEPS = 25  # what the interior-point method takes on a typical Netlib s
 _NEWTON_STEPS_WITHOUT_FACTORS = 200  # more, since the next method is far slower without them
 _STAGES = ((1e-11, 8), (1e-14, 12), (1e-17, 30))
 """The interior point's error at which Newton's method tries to finish, and in how many steps."""
-_DUAL_SCALES = (30.0, 1e5)  # the fewest steps on Netlib; then a restart, for nearly parallel rows
+_DUAL_SCALES = (100.0, 1e5)  # the fewest steps on Netlib; then a restart, for nearly parallel rows
 _MARGIN = 100.0  # of two answers about as exact, the one that checks with room to spare wins
 _NEARLY_FEASIBLE = 1e-6  # a certificate must rule out a point that comes so near, however large
 
@@ -86,7 +85,7 @@ def _attempts(problem: Problem, start: Array | None, budget: Budget) -> Iterator
         yield from by_daqp(problem, start, budget)
     if not problem.rows.gram.factorises:
         answer = newton(problem, first, budget, _NEWTON_STEPS_WITHOUT_FACTORS)
-        yield replace(answer, method="conjugate_gradients")
+        yield answer._replace(method="conjugate_gradients")
     elif start is not None or budget.reason_to_stop():
         yield newton(problem, first, budget, _NEWTON_STEPS)
     elif height <= _FEW_ROWS or problem.is_affine():
@@ -97,7 +96,7 @@ def _attempts(problem: Problem, start: Array | None, budget: Budget) -> Iterator
         yield active_set(problem, budget)
     yield from _interior_then_newton(problem, budget)
     if (rows := problem.rows.with_qr()) is not None:
-        by_qr = replace(problem, rows=rows)
+        by_qr = problem._replace(rows=rows)
         yield newton(by_qr, nothing, budget, _NEWTON_STEPS)
         yield from _interior_then_newton(by_qr, budget)
 
@@ -124,7 +123,7 @@ def _interior_then_newton(problem: Problem, budget: Budget) -> Iterator[Answer]:
                 yield interior.answer()
                 return
             polished = newton(problem, interior.multipliers(), budget, steps)
-            yield replace(polished, method="interior_point")
+            yield polished._replace(method="interior_point")
             yield interior.answer()
             if not reached:
                 break
