@@ -31,9 +31,9 @@ def netlib(path: Path, seed: int = 0) -> Request:
     }
 
 
-def random_dense(width: int, equalities: int, inequalities: int) -> Request:
+def random_dense(width: int, equalities: int, inequalities: int, seed: int = 0) -> Request:
     """Gaussian rows around a point of the unit cube, and a Gaussian point to project."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     inside, matrix = rng.random(width), rng.standard_normal((equalities + inequalities, width))
     a, c = matrix[:equalities], matrix[equalities:]
     rows = {"A": a, "b": a @ inside, "C": c, "d": c @ inside + rng.random(inequalities)}
@@ -42,6 +42,33 @@ def random_dense(width: int, equalities: int, inequalities: int) -> Request:
         "lower": np.zeros(width),
         "upper": np.ones(width),
     }
+
+
+def without_bounds(request: Request) -> Request:
+    far = np.full(len(request["v"]), np.inf)
+    return request | {"lower": -far, "upper": far}
+
+
+def degenerate(request: Request, seed: int) -> Request:
+    """The first three quarters of the inequalities meet at the cube's centre, the projection."""
+    rng, (height, width) = np.random.default_rng(seed), request["C"].shape
+    x, loose = np.full(width, 0.5), np.arange(height) >= 0.75 * height
+    v = x + (rng.random(height) * ~loose) @ request["C"] / width
+    return request | {"v": v, "b": request["A"] @ x, "d": request["C"] @ x + loose}
+
+
+def in_raw_units(request: Request, seed: int) -> Request:
+    """Columns whose units span three decades, and rows whose units span eight."""
+    rng = np.random.default_rng(seed)
+    units = 10 ** rng.uniform(-1.5, 1.5, len(request["v"]))
+    changed = {name: request[name] / units for name in "AC"}
+    changed |= {name: request[name] * units for name in ("v", "lower", "upper")}
+    return with_rows_of_any_scale(request | changed, seed)
+
+
+def with_rows_of_any_scale(request: Request, seed: int) -> Request:
+    height = len(request["b"]) + len(request["d"])
+    return with_rows_scaled(request, 10 ** np.random.default_rng(seed).uniform(-4, 4, height))
 
 
 def with_rows_scaled(request: Request, factors: Any) -> Request:
