@@ -119,6 +119,7 @@ def _operator_request(
     if operator.kind != "rule":
         shown -= set() if _iterates_for_steps(entry) else {"tol", "max_iterations"}
         shown -= set() if "derivative" in entry["capabilities"] else {"direction"}
+        shown -= set() if "geometry" in entry["capabilities"] else {"geometry"}
     common = components.describe(request)["properties"]
     masked = {"anyOf": [ref("Array"), ref("Bound")], "description": 'The point; "-inf" masks.'}
     point = {

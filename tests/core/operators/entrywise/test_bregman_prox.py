@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from proxserve.errors import EmptySet, NoMinimizer, Overflow
+from proxserve.schemas.catalogue import catalogue
 from tests.core.operators.entrywise.reference import DEFINITIONS, LARGEST, SMALLEST, least_point
 from tests.support import prox
 
@@ -105,6 +106,8 @@ def test_a_bound_holds_what_would_have_no_minimizer():
 def test_domains_that_end_at_zero():
     closed, open_ = ({"function": {"operator": g}, "scale": -1} for g in ("entropy", "neg_log"))
     assert prox("precompose", [2.0], geometry="entropy", **closed)["envelope"] == 2
+    reply = prox("conjugate", [2.0, 1e-150], function={"operator": "logistic"}, geometry="entropy")
+    assert reply["x"].tolist() == [0, 0]
     for geometry, fields in (("burg", closed), ("entropy", open_)):
         with pytest.raises(EmptySet, match=geometry) as refusal:
             prox("precompose", [2.0], geometry=geometry, **fields)
@@ -131,3 +134,10 @@ def test_a_tiny_step_keeps_its_figures(geometry):
         geometry=geometry,
     )
     assert reply["envelope"] == pytest.approx(-1e-6 * scale / 2, rel=1e-5)
+
+
+def test_the_catalogue_marks_what_takes_a_geometry():
+    marked = {entry["name"] for entry in catalogue() if "geometry" in entry["capabilities"]}
+    sets = "box nonnegative linf_ball simplex halfspace hyperplane slab affine_set transport"
+    assert marked >= {*CONVEX, *sets.split(), "power", "scalar", "linear", "add_linear"}
+    assert not marked & {"l0", "l2", "l2_ball", "polyhedron"}

@@ -164,3 +164,8 @@ def test_the_support_of_a_set(g, scaled, y, value, unbounded, size):
 def test_a_singular_quadratic_is_finite_on_a_line(g, y, value):
     assert evaluate("conjugate", y, function=g) == pytest.approx(value)
     assert evaluate("conjugate", np.add(y, [1e-6, 0]), function=g) == np.inf
+
+
+def test_weight_zero_at_a_point_too_small_for_a_vanishing_step():
+    x = prox("conjugate", [1e-280], function={"operator": "huber"}, weight=0)["x"]
+    np.testing.assert_allclose(x, [1e-280], rtol=1e-9)

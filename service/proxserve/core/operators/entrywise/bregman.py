@@ -56,8 +56,13 @@ class _Search:
         self.t = fitting_step(problem.factor * steps, steps) if self.weighs else np.ones(len(steps))
 
         nearest = f.prox(problem.v, 0.0).x.ravel()
+        if f.kind == "rule":  # a conjugate takes a tiny entry to be in its domain
+            ends = f.prox(np.ones(self.shape), 0.0).x.ravel()
+            nearest = np.where(ends > 0, nearest, ends)
         self.pinned = nearest <= 0
-        if (nearest < 0).any() or (self.pinned.any() and not self.geometry.allows_zero):
+        # A conjugate only nears its domain at a step of 0, so a function's value decides, later.
+        is_outside = Trait.SET in f.traits and (nearest < 0).any()
+        if is_outside or (self.pinned.any() and not self.geometry.allows_zero):
             raise self.geometry.missed()
         self.start = np.where(self.pinned, self.v, nearest)
         self.offset = log_ratio(self.start, self.v)
@@ -75,15 +80,11 @@ class _Search:
         """x = start exp(logs), and the point and the step of the Euclidean prox there."""
         for precision in (np.float64, np.longdouble):
             x = self.start[which] * np.exp(logs.astype(precision))
-            pull = self.geometry.pull(
-                x, (logs + self.offset[which]).astype(precision), self.shift[which] - margin
-            )
-            move, steps = x * pull, self.t[which] * x * x ** (self.geometry.power - 1)
-            if (
-                all_finite(x + move + steps)
-                and min(x.min(), steps.min()) > _TINY
-                and logs.min() > -700
-            ):
+            ratios = (logs + self.offset[which]).astype(precision)
+            move = x * self.geometry.pull(x, ratios, self.shift[which] - margin)
+            steps = self.t[which] * x * x ** (self.geometry.power - 1)
+            least = min(x.min(), steps.min(), np.exp(logs.min()))
+            if least > _TINY and all_finite(x + move + steps):
                 break
         if not isinstance(self.f, Entrywise):
             # A shorter step along the same slope falls on the same side of x.
@@ -126,9 +127,8 @@ class _Search:
         signs = np.sign(first[which])
         if not self.geometry.allows_zero:
             self._require_bounded(which[signs > 0])
-        ends = np.abs(
-            log_ratio(np.where(signs > 0, self.most[which], self.least[which]), self.start[which])
-        )
+        limits = np.where(signs > 0, self.most[which], self.least[which])
+        ends = np.abs(log_ratio(limits, self.start[which]))
 
         def equation(far: Array, signs: Array, which: Array) -> tuple[Array, Array]:
             change = self._change(signs * (far - 1), which.astype(np.intp))
@@ -136,9 +136,8 @@ class _Search:
 
         # A first step that underflows or overflows says only which way to go.
         start = 1 + np.minimum(np.abs(first[which]), ends**0.5 + 1)
-        search = RootSearch(
-            equation, np.ones_like(ends), 1 + ends, start, signs, which.astype(float)
-        )
+        bracket = np.ones_like(ends), 1 + ends
+        search = RootSearch(equation, *bracket, start, signs, which.astype(float))
         while search.pending.size:
             search.advance(_TOLERANCE)
         logs[which] = signs * (search.roots - 1)
@@ -150,13 +149,9 @@ class _Search:
             if not which.size:
                 return
             start, margin = self.start[which], 1 / self.v[which] + np.abs(self.shift[which])
-            # Only `Entrywise` has a prox that may overflow without failing.
-            top = (
-                np.inf
-                if isinstance(self.f, Entrywise)
-                else np.maximum(_HUGE / _PULL**2, 1e3 * start)
-            )
-            far = np.minimum(np.minimum(ratio * start, top), self.most[which] / 2)
+            far = np.minimum(ratio * start, self.most[which] / 2)
+            if not isinstance(self.f, Entrywise):  # any other prox fails where it overflows
+                far = np.minimum(far, np.maximum(_HUGE / _PULL**2, 1e3 * start))
             which = which[self._change(log_ratio(far, start), which, FORMULA_ROUNDING * margin) > 0]
         if which.size:
             raise unbounded()
@@ -168,15 +163,14 @@ class _Search:
         last = self._prox(self.f, u, steps)
         found = last.x.ravel()
         settled = (np.abs(found / before - 1) <= _LAST_STEP) | self.pinned
-        if (
-            ~settled
-            & ((before > self.most / 2) | ((before < 2 * self.least) & (before > _NEGLIGIBLE)))
-        ).any():
+        underflowed = before < _NEGLIGIBLE
+        at_limit = (before > self.most / 2) | (before < 2 * self.least)
+        if (at_limit & ~settled & ~underflowed).any():
             raise _out_of_range()
         x = np.where(self.pinned, 0.0, np.maximum(found, SMALLEST)).reshape(self.shape)
         if self.pinned.any() and np.isinf(self.f.value(x)).any():
             raise self.geometry.missed()
-        sound = everywhere((settled | (before < _NEGLIGIBLE)).reshape(self.shape))
+        sound = everywhere((settled | underflowed).reshape(self.shape))
 
         def derivative(moves: Array) -> Array:
             assert last.derivative is not None

@@ -11,7 +11,7 @@ from proxserve.core.operators.parts import part, scaled
 from proxserve.core.operators.rules.base import COMPUTATION, COORDINATES, Rule
 from proxserve.core.operators.rules.subgradient import can_refine, tangent, velocity_of
 from proxserve.core.operators.steps import fitting_step, is_zero
-from proxserve.core.tolerances import MEMBERSHIP_TOLERANCE
+from proxserve.core.tolerances import MEMBERSHIP_TOLERANCE, SMALLEST_NORMAL
 from proxserve.errors import InvalidInput, located
 
 # The decomposition divides by the step, so a small one stands for 0. It moves a point of the domain
@@ -86,7 +86,7 @@ class Conjugate(Rule):
         g, is_set = self.function, Trait.SET in self.traits
         if is_zero(t) and not is_set:
             size = min(float(norms(v).max()) or 1.0, 1.0)
-            limit = self.unit_prox(v, _VANISHING_STEP * size)
+            limit = self.unit_prox(v, max(_VANISHING_STEP * size, SMALLEST_NORMAL))
             return replace(limit, x=np.where(np.abs(limit.x - v) < _NO_MOVE * size, v, limit.x))
         t = 1.0 if is_set and not np.ndim(t) else t
         u, step = fitting(v / t, v), fitting_step(1 / t, 1.0)

@@ -69,9 +69,8 @@ def on_equations(
         if kept.any():
             start = None if starts is None else starts[i % len(starts), kept]
             (z[free], y[0, kept]), report = solver.solve(z[free], tol, start)
-        x = problem.of(*(array[i] for array in problem.arrays)).point(
-            z.reshape(problem.v.shape[1:])
-        )
+        alone = problem.of(*(array[i] for array in problem.arrays))
+        x = alone.point(z.reshape(alone.v.shape))
 
         def derivative(moves: Array) -> Array:
             along = np.where(free, moves.ravel(), 0.0)

@@ -5,7 +5,7 @@ is the point at mu = 1 on the central path x u = mu of a linear program. Where v
 set, that point is nearly a vertex, and Newton's method on y alone would creep along the faces.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -24,6 +24,22 @@ def _room(point: Array, move: Array) -> float:
     return float(1 / max((-move / point).max(), 1e-9))
 
 
+def _linearised(
+    constraints: Constraints, steps: Array, x: Array, u: Array, dual: Array
+) -> Callable[[Array], tuple[Array, Array, Array]]:
+    """From a change in x u to the moves of x, u and y that also clear both residuals."""
+    primal, _ = constraints.residual(x)
+    solve = constraints.solver(np.sqrt(steps * x / u).astype(np.float64))
+
+    def moves(wanted: Array) -> tuple[Array, Array, Array]:
+        free = (wanted - x * dual) / u
+        dy = solve(primal + constraints.times(free))
+        rise = steps * constraints.adjoint(dy)
+        return free - x / u * rise, dual + rise, dy
+
+    return moves
+
+
 def central_path(
     constraints: Constraints, cost: Array, steps: Array, size: float
 ) -> Iterator[tuple[Array, Array]]:
@@ -37,16 +53,7 @@ def central_path(
         dual[np.abs(dual) <= DOT_ROUNDING * terms] = 0.0
         if not dual.any() and (np.abs(products - 1) < 0.5).all():
             return
-        primal, _ = constraints.residual(x)
-        roots = np.sqrt(steps * x / u).astype(np.float64)
-        solve = constraints.solver(roots, np.zeros(len(y)))
-
-        def newton(wanted: Array) -> tuple[Array, Array, Array]:
-            free = (wanted - x * dual) / u  # noqa: B023
-            dy = solve(primal + constraints.times(free))  # noqa: B023
-            rise = steps * constraints.adjoint(dy)
-            return free - x / u * rise, dual + rise, dy  # noqa: B023
-
+        newton = _linearised(constraints, steps, x, u, dual)
         dx, du, _ = newton(1 - products)
         reached = (x + min(_room(x, dx), 1) * dx) * (u + min(_room(u, du), 1) * du)
         share = min(abs(reached.mean()) / mu, 1.0)

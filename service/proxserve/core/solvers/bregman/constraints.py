@@ -49,9 +49,8 @@ def _in_units(solve: Solve, units: Array) -> Solve:
     return scaled
 
 
-def _units(row_norms: Array, damping: Array) -> Array:
-    units = np.hypot(row_norms, damping)
-    return np.where(units > 0, units, 1.0)
+def _units(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)
 
 
 class Constraints(ABC):
@@ -67,12 +66,8 @@ class Constraints(ABC):
     def adjoint(self, y: Array, *, absolute: bool = False) -> Array: ...
 
     @abstractmethod
-    def largest(self, x: Array) -> Array:
-        """The largest abs(A[i, j]) x[j] of each row."""
-
-    @abstractmethod
-    def solver(self, roots: Array, damping: Array) -> Solve:
-        """Of A diag(roots^2) A' + diag(damping^2), where the squares may be out of range."""
+    def solver(self, roots: Array) -> Solve:
+        """Of A diag(roots^2) A', where the squares may be out of range."""
 
     def residual(self, x: Array) -> tuple[Array, float]:
         """A x - b without its rounding, and the largest share of a row's terms that it is."""
@@ -114,14 +109,11 @@ class Equations(Constraints):
     def adjoint(self, y: Array, *, absolute: bool = False) -> Array:
         return np.asarray((self._sizes if absolute else self.matrix).T @ y)
 
-    def largest(self, x: Array) -> Array:
-        found = (self._sizes * x).max(axis=1)
-        return np.asarray(found if isinstance(found, np.ndarray) else found.toarray())
-
-    def solver(self, roots: Array, damping: Array) -> Solve:
-        units = _units(self.largest(roots), damping)
+    def solver(self, roots: Array) -> Solve:
+        largest = (self._sizes * roots).max(axis=1)
+        units = _units(largest if isinstance(largest, np.ndarray) else largest.toarray())
         scaled = self.matrix * roots / units[:, np.newaxis]
-        gram = scaled @ scaled.T + sparse.diags_array((damping / units) ** 2)
+        gram = scaled @ scaled.T
         lengths = np.sqrt(np.maximum(gram.diagonal(), 1.0))
         return _in_units(_factorised(gram / lengths / lengths[:, np.newaxis]), units * lengths)
 
@@ -143,13 +135,10 @@ class Margins(Constraints):
     def adjoint(self, y: Array, *, absolute: bool = False) -> Array:
         return np.add.outer(*self._parts(y)).ravel()
 
-    def largest(self, x: Array) -> Array:
-        return np.concatenate([x.reshape(self._shape).max(axis=axis) for axis in (1, 0)])
-
-    def solver(self, roots: Array, damping: Array) -> Solve:
+    def solver(self, roots: Array) -> Solve:
         """Both diagonal blocks are diagonal, so the longer side is eliminated."""
         table = roots.reshape(self._shape)
-        units = _units(np.concatenate([norms(table), norms(table.T)]), damping)
+        units = _units(np.concatenate([norms(table), norms(table.T)]))
         across, down = self._parts(units)
         coupling = (table / across[:, np.newaxis]) * (table / down)
         # Smaller entries change no digit, and their products would be slow subnormal numbers.

@@ -24,9 +24,6 @@ from proxserve.core.solvers.bregman.plane import crosses, onto_plane, without_no
 from proxserve.core.tolerances import EPSILON, SOLVE_ROUNDING
 from proxserve.errors import NoMinimizer
 
-# Where x has underflowed, the entropy's Hessian is 0. Damping it by the residual (Levenberg and
-# Marquardt) bounds the move of log x by about this, which spans float64.
-_REACH = 1e3
 # Over a relative move this short the Hessian barely changes, so the full step is sure to help.
 _SAFE_MOVE = 0.25
 # The rest are from trials on random problems of up to 100 rows, none of them delicate.
@@ -67,17 +64,12 @@ class Projection:
 
     def _stepped(self, point: Iterate, x: Array, residual: Array) -> Iterate | None:
         geometry, constraints, steps = self._geometry, self._constraints, self._steps
-        if isinstance(geometry, Entropy):
-            rates = steps
-            damping = np.sqrt(np.abs(residual)) * np.sqrt(constraints.largest(steps) / _REACH)
-        else:
-            rates, damping = steps * x, np.zeros_like(residual)
-        direction = constraints.solver(self._roots(x), damping)(residual).astype(point.z.dtype)
+        direction = constraints.solver(self._roots(x))(residual).astype(point.z.dtype)
         c = constraints.adjoint(direction)
         if not (all_finite(c) and c.any()):
             return None
         whole = Iterate(point.z - steps * c, point.y + direction)
-        if np.abs(rates * c).max() <= _SAFE_MOVE:
+        if np.abs(steps * c * x ** (geometry.power - 1)).max() <= _SAFE_MOVE:
             return whole
         # The two levels are equal but for rounding, which grows with their terms.
         is_far = np.abs(c) @ x > np.abs(direction) @ np.abs(constraints.b) and residual.all()
@@ -203,7 +195,7 @@ class Projection:
     def along_set(self, x: Array, move: Array) -> Array:
         """The move that x makes, of one that it would make if it were free."""
         constraints, roots = self._constraints, self._roots(x)
-        solve = constraints.solver(roots, np.zeros(len(constraints.b)))
+        solve = constraints.solver(roots)
         return without_normal(
             lambda w: roots * (roots * constraints.adjoint(solve(constraints.times(w)))), move
         )
