@@ -31,6 +31,9 @@ def test_a_bad_step_is_named(name, fields, path, cause):
 def test_steps_that_leave_the_range_are_refused():
     with pytest.raises(Overflow):
         prox("l2", [1.0, 2.0], step=[1e300, 1.0], weight=1e10)
+    cone = {"operator": "halfspace", "a": [1.0, 2.0], "b": 0.0}
+    with pytest.raises(Overflow):  # v / step underflows in one entry, which would then stay put
+        prox("dual_cone", [2e-151, -2e-151], step=[1e268, 1e-7], function=cone)
 
 
 def test_equal_steps_are_one_step():
@@ -57,11 +60,11 @@ def test_a_batch_of_numbers_takes_a_step_for_each():
     assert reply["envelope"] == pytest.approx([2.5, 2])
 
 
-def test_multipliers_are_for_the_steps_over_the_largest():
+def test_multipliers_are_those_of_the_weighted_problem():
     v, steps, A = np.array([2.0, 1.0, -1.0]), np.array([1.0, 4.0, 0.5]), np.ones((1, 3))
-    request = {"A": A, "b": [1.0], "lower": 0.0, "step": steps}
+    request = {"A": A, "b": [1.0], "lower": 0.0, "upper": 1.7e308, "step": steps}
     reply = prox("polyhedron", v, **request)
-    moved = v - steps / 4 * (reply["multipliers"]["equality"] @ A)
+    moved = v - steps * (reply["multipliers"]["equality"] @ A)
     assert reply["x"] == pytest.approx(np.maximum(moved, 0))
 
 

@@ -52,6 +52,13 @@ SLIPS = {
             "/terms/1/function/function/labels",
         ),
     ],
+    "inexact_step_derivative": [
+        (
+            "/prox/conjugate",
+            {"v": V, "function": {"operator": "log_sum_exp"}, "step": 1e-20, "direction": V},
+            "/function",
+        ),
+    ],
     "single_group": [
         ("/prox/group_l2", {"v": V, "groups": 2}, "/groups"),
         ("/prox/sparse_group", {"v": [V, V], "groups": [2], "batch": True}, "/groups"),

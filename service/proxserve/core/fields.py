@@ -8,7 +8,7 @@ import math
 import operator
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
 from pydantic import (
@@ -31,6 +31,8 @@ from proxserve.core.names import USUAL_FIELD_NAMES
 from proxserve.core.numerics.cache import is_stored, reuse
 from proxserve.core.run import current_run
 from proxserve.errors import InvalidInput, Slip, kind_of, over_limit
+
+Checked = TypeVar("Checked", float, Array)
 
 _EXACT_INTEGERS = 2**53
 OTHER_NAMES = "x-other-names"
@@ -213,8 +215,13 @@ def finite_array(value: Any, *, complex_ok: bool = False) -> Array:
 
 def _step(value: Any) -> float | Array:
     value = unboxed(value)
-    is_array = isinstance(value, list | tuple | np.ndarray) or sparse.issparse(value)
-    return finite_array(value) if is_array else _finite_number(value)
+    if not (isinstance(value, list | tuple | np.ndarray) or sparse.issparse(value)):
+        return _ABOVE_ZERO.check(_finite_number(value))
+    steps = nonempty_array(value)
+    if not 0 < steps.min() <= steps.max() < np.inf:  # twice as fast as what names the entry
+        _require_finite(steps)
+        _ABOVE_ZERO.check(steps)
+    return steps
 
 
 @cache
@@ -284,7 +291,7 @@ class Range:
     below: float | None = None
     at_most: float | None = None
 
-    def _check(self, value: Any) -> Any:
+    def check(self, value: Checked) -> Checked:
         for limit, breaks, words in (
             (self.above, operator.le, "above"),
             (self.at_least, operator.lt, "at least"),
@@ -299,13 +306,15 @@ class Range:
         return value
 
     def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> Any:
-        return core_schema.no_info_after_validator_function(self._check, handler(source))
+        return core_schema.no_info_after_validator_function(self.check, handler(source))
 
     def __get_pydantic_json_schema__(self, core: CoreSchema, handler: GetJsonSchemaHandler) -> Any:
         keywords = ("exclusiveMinimum", "minimum", "exclusiveMaximum", "maximum")
         limits = zip(keywords, (self.above, self.at_least, self.below, self.at_most), strict=True)
         return handler(core) | {key: limit for key, limit in limits if limit is not None}
 
+
+_ABOVE_ZERO = Range(above=0)
 
 Unboxed = BeforeValidator(unboxed)
 """For text and choices: `Annotated[Literal["auto", "newton"], Unboxed]`."""
@@ -326,7 +335,11 @@ Numbers = Annotated[Array, PlainValidator(finite_array), published_as("Array")]
 """Finite, of any shape. One number has no axes."""
 PositiveNumbers = Annotated[Numbers, Range(above=0)]
 NonNegativeNumbers = Annotated[Numbers, Range(at_least=0)]
-Steps = Annotated[float | Array, PlainValidator(_step), published_as("Array"), Range(above=0)]
+Steps = Annotated[
+    float | Array,
+    PlainValidator(_step),
+    WithJsonSchema({"component": "Array", "exclusiveMinimum": 0}),
+]
 Vector = Annotated[Array, PlainValidator(_vector), published_as("Array")]
 Integers = Annotated[Indices, PlainValidator(_integers), published_as("Array")]
 Point = Annotated[

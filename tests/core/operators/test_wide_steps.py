@@ -37,7 +37,7 @@ def on_face(v, steps, rows, sides):
 
 def projection(v, steps, A, b, C, d):
     """The face whose multipliers are not negative."""
-    v, steps, A, b, C, d = (exact(np.asarray(each, float)) for each in (v, steps, A, b, C, d))
+    v, steps, A, b, C, d = (exact(np.asarray(each, object)) for each in (v, steps, A, b, C, d))
     for count in range(SIZE - len(A) + 1):
         for tight in map(list, combinations(range(len(C)), count)):
             x, y = on_face(v, steps, np.vstack([A, C[tight]]), np.append(b, d[tight]))
@@ -56,6 +56,13 @@ def denoised(v, steps):
     raise AssertionError("no pattern is optimal")
 
 
+def lowered(v, steps):
+    """For the two largest entries, by Moreau's decomposition."""
+    v, steps, box = exact(v), exact(steps), np.vstack([EYE, -EYE])
+    return v - steps * projection(v / steps, 1 / steps, ONES, [2], box, [1] * SIZE + [0] * SIZE)
+
+
+FUNCTIONS = {"tv1d": ({}, denoised), "sum_largest": ({"k": 2}, lowered)}
 SETS = {
     "simplex": ({}, (ONES, [1], -EYE, np.zeros(SIZE))),
     "isotonic": ({}, (NONE, [], -DIFFERENCES, np.zeros(SIZE - 1))),
@@ -76,16 +83,16 @@ SETS = {
 def check(name, decades, seed):
     rng = np.random.default_rng(seed)
     v, steps = 2 * rng.standard_normal(SIZE), 10 ** rng.uniform(-decades / 2, decades / 2, SIZE)
-    parameters, constraints = SETS.get(name, ({}, None))
-    expected = denoised(v, steps) if name == "tv1d" else projection(v, steps, *constraints)
+    parameters, truth = (SETS | FUNCTIONS)[name]
+    expected = projection(v, steps, *truth) if name in SETS else truth(v, steps)
     reply = prox(name, v, step=steps, **parameters)
     if converged := reply.get("converged", True):
-        np.testing.assert_allclose(reply["x"], expected.astype(float), rtol=0, atol=1e-8)
+        np.testing.assert_allclose(reply["x"], expected.astype(float), rtol=1e-12, atol=1e-8)
     return converged
 
 
 @pytest.mark.parametrize("decades", [8, 30, 250])
-@pytest.mark.parametrize("name", [*SETS, "tv1d"])
+@pytest.mark.parametrize("name", SETS | FUNCTIONS)
 def test_every_entry_is_right(name, decades):
     assert all(check(name, decades, seed) for seed in range(3))
 

@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from proxserve.core.arrays import Array
+from proxserve.core.arrays import Array, rows
 from proxserve.core.function import Function, Prox, Step
 from proxserve.core.run import Report
-from proxserve.core.tolerances import SMALLEST_NORMAL
+from proxserve.core.tolerances import EPSILON, SMALLEST_NORMAL
 from proxserve.errors import Overflow
 
 AnyStep = TypeVar("AnyStep", bound=Step)
@@ -32,6 +32,21 @@ def refusing(**errors: Any) -> Iterator[None]:
             yield
     except FloatingPointError:
         raise Overflow("the steps and the data do not fit in float64 together; rescale") from None
+
+
+def in_units(v: Array, units: Array) -> Array:
+    """v / units for two batches, where each entry must still resolve the size of its point."""
+    with refusing(over="raise", under="raise"):
+        _ = rows(np.abs(v)).max(axis=1) / rows(units).max(axis=1) * EPSILON
+    with refusing(over="raise"):
+        return v / units
+
+
+def for_conjugate(v: Array, steps: Array) -> tuple[Array, Array]:
+    """The point and steps of Moreau's decomposition, in which x = v - steps * the other prox."""
+    with refusing(over="raise"):
+        inverse = 1 / steps
+    return in_units(v, steps), inverse
 
 
 def is_zero(step: Step) -> bool:

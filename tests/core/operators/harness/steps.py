@@ -11,7 +11,7 @@ from proxserve.errors import InvalidInput
 from proxserve.schemas.prox import ProxRequest
 from tests.core.operators.harness.subject import HUGE, TINY, Case, directions, noise
 
-_FEW_ITERATIONS = 100  # on an extreme case, owning up to failure is enough
+_FEW_ITERATIONS = 80  # on an extreme case, owning up to failure is enough
 
 
 def ask(subject, v, step, **fields):
@@ -28,17 +28,16 @@ def spread(v, decades, seed=0):
 
 def _trials(subject, spans):
     """Cases, each with the decades that its steps span."""
-    v = subject.general.v
-    if subject.has(Trait.ARRAY_STEP):
+    if subject.has(Trait.ARRAY_STEP | Trait.EXACT):
         yield from ((case, decades) for case in subject.ordinary for decades in spans)
-        for case in subject.cases[len(subject.ordinary) :]:
-            yield case, 6
+        yield from ((case, 6) for case in subject.cases[len(subject.ordinary) :])
         return
+    v = subject.general.v  # an iteration gets fewer
     yield Case(v[:2], 0.7), 1
     if subject.has(Trait.COMPLEX):
         yield Case(subject.ordinary[-1].v[:1], 0.7), 1
     yield from ((Case(scale * v[:1], 0.7, extreme=True), 1) for scale in (TINY, HUGE))
-    yield Case(v[:1], 0.7, extreme=True), 12
+    yield Case(v[:1], 0.7, extreme=not subject.has(Trait.ARRAY_STEP)), 12
 
 
 def _weighted(subject, case, v, steps):

@@ -14,7 +14,7 @@ import numpy as np
 from proxserve.core.arrays import Array, Mask, per_point, rows
 from proxserve.core.numerics.groups import Groups, OneGroup
 from proxserve.core.numerics.norms import norms
-from proxserve.core.numerics.weighted.precision import extended, in_range, rounded
+from proxserve.core.numerics.precision import extended, in_range, rounded
 from proxserve.core.tolerances import DOT_ROUNDING
 
 Jacobian = Callable[[Array], Array]

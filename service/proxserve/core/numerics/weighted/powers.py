@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from proxserve.core.arrays import Array
+from proxserve.core.numerics.precision import extended, rounded
 from proxserve.core.numerics.roots import increasing_root
-from proxserve.core.numerics.weighted.precision import extended, rounded
 from proxserve.core.numerics.weighted.thresholds import max_level
 from proxserve.core.tolerances import DOT_ROUNDING
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxserve.core.arrays import Array, Mask, per_point, rows
-from proxserve.core.numerics.weighted.precision import in_range, rounded
+from proxserve.core.numerics.precision import in_range, rounded
 
 
 class Level(NamedTuple):
@@ -57,6 +57,41 @@ def simplex_level(v: Array, steps: Array, total: float) -> Level:
 def max_level(v: Array, steps: Array) -> Level:
     """The prox of the largest entry is min(v, level)."""
     return in_range(lambda v, steps: _level(v, 1 / steps, 1.0), v, steps)
+
+
+def _capped_level(v: Array, steps: Array, count: int) -> Level:
+    floors, points = v - steps, np.arange(len(v))
+    kinks = np.sort(np.hstack([np.full((len(v), 1), -np.inf), floors, v]), axis=1)
+
+    def surplus(is_free: Mask, is_full: Mask, level: Array) -> Array:
+        # Whole shares cancel the count exactly, and so do not round the light ones away.
+        whole = np.count_nonzero(is_full, axis=1, keepdims=True) - count
+        return np.asarray(whole + _totals(np.where(is_free, (v - level) / steps, 0.0)))
+
+    low, high = np.zeros(len(v), dtype=np.intp), np.full(len(v), kinks.shape[1] - 1)
+    while (high - low > 1).any():
+        middle = (low + high + 1) // 2
+        level = kinks[points, middle, np.newaxis]
+        over = surplus((floors < level) & (level < v), (floors >= level) & (level < v), level)
+        low, high = np.where(over[:, 0] > 0, (middle, high), (low, middle))
+    bottom, top = (kinks[points, end, np.newaxis] for end in (low, high))
+    support = (floors < top) & (top <= v)
+    weights = np.where(support, 1 / steps, 0.0)
+    mass = _totals(weights)
+    level = np.fmax(np.fmin(top + surplus(support, floors >= top, top) / mass, top), bottom)
+    support &= level < top
+    shares = np.where(support, weights / mass, 0.0)
+    return Level(
+        rounded(level), rounded(np.clip((v - level) / steps, 0, 1)), support, rounded(shares)
+    )
+
+
+def capped_level(v: Array, steps: Array, count: int) -> Level:
+    """For rows, where no entry's excess passes 1, and they add up to the count: by bisection.
+
+    The prox of the sum of so many largest entries is the level, clipped to [v - steps, v].
+    """
+    return in_range(lambda v, steps: _capped_level(v, steps, count), v, steps)
 
 
 def onto_l1_ball(v: Array, steps: Array, radius: float) -> tuple[Array, Callable[[Array], Array]]:

@@ -19,6 +19,7 @@ from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import NonNegativeNumbers, Numbers, Range, param
 from proxserve.core.function import Function, Matvec, Prox, Trait
 from proxserve.core.numerics.norms import sums
+from proxserve.core.numerics.precision import extended, rounded
 from proxserve.core.numerics.sweeps.sweep import Sweep
 from proxserve.core.operators.base import DIRECT_CONVEX, is_uniform
 from proxserve.core.operators.conjugates import only
@@ -41,14 +42,6 @@ _SAFE_TOTAL = 1e-230
 
 def is_extended(array: Array) -> bool:
     return array.dtype.char in "gG"
-
-
-def _extended(array: Array) -> Array:
-    return np.asarray(array, dtype=np.clongdouble if array.dtype.kind == "c" else np.longdouble)
-
-
-def _rounded(array: Array) -> Array:
-    return np.asarray(array, dtype=np.complex128 if array.dtype.kind == "c" else np.float64)
 
 
 def _picked(array: Array, index: Any, shape: Shape) -> Array:
@@ -113,8 +106,8 @@ class Broadcasting(Function):
                     return formula(self, *arrays)
             except FloatingPointError:
                 pass
-        wide = {name: _extended(array) for name, array in self if isinstance(array, np.ndarray)}
-        return formula(self.model_copy(update=wide), *map(_extended, arrays))
+        wide = {name: extended(array) for name, array in self if isinstance(array, np.ndarray)}
+        return formula(self.model_copy(update=wide), *map(extended, arrays))
 
 
 class Entrywise(Broadcasting):
@@ -231,8 +224,8 @@ class Entrywise(Broadcasting):
         """The prox by numpy, in extended precision where float64 does not hold or decide it."""
         exact, tied = self.in_range(Entrywise._solve, v, steps)
         if tied is not None and tied.any() and not is_extended(exact):
-            exact, tied = self.in_range(Entrywise._solve, _extended(v), steps)
-        x = _rounded(exact)
+            exact, tied = self.in_range(Entrywise._solve, extended(v), steps)
+        x = rounded(exact)
         if self.half_line and x is not exact:
             # Rounding to zero must not take a barrier's prox out of its domain.
             x = np.where((x == 0) & (exact > 0) & self._barred_at_zero(), _SMALLEST, x)
@@ -246,7 +239,7 @@ class Entrywise(Broadcasting):
     def _derivative_at(self, v: Array, x: Array, steps: Array) -> Matvec | None:
         if Trait.DERIVATIVE not in self.base_traits:
             return None
-        return lambda d: _rounded(self.in_range(Entrywise._derivative, v, x, steps, d))
+        return lambda d: rounded(self.in_range(Entrywise._derivative, v, x, steps, d))
 
     def gradient(self, x: Array) -> Array:
         def formula(f: Entrywise, x: Array) -> Array:
@@ -254,10 +247,10 @@ class Entrywise(Broadcasting):
                 return along(x, f._weighted(f.entry_gradient(magnitudes(x))))
             return f._weighted(f.entry_gradient(x))
 
-        return _rounded(self.in_range(formula, x))
+        return rounded(self.in_range(formula, x))
 
     def hessian(self, x: Array) -> Matvec:
-        diagonal = _rounded(self.in_range(lambda f, x: f._weighted(f.entry_curvature(x)), x))
+        diagonal = rounded(self.in_range(lambda f, x: f._weighted(f.entry_curvature(x)), x))
         return lambda direction: diagonal * direction
 
     def conjugate_value(self, y: Array) -> Array | None:
@@ -280,7 +273,7 @@ class Entrywise(Broadcasting):
         def formula(f: Entrywise, x: Array) -> Array:
             return sums(f._weighted(f.entry_value(magnitudes(x) if x.dtype.kind == "c" else x)))
 
-        return _rounded(self.in_range(formula, x)) + 0.0
+        return rounded(self.in_range(formula, x)) + 0.0
 
     def _solve(self, v: Array, step: Array) -> tuple[Array, Mask | None]:
         t = np.asarray(step * self.weight)

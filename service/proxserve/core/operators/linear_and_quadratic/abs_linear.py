@@ -3,7 +3,7 @@ import numpy as np
 from proxserve.core.arrays import Array, Shape, per_point
 from proxserve.core.function import Prox, Term, Trait, build
 from proxserve.core.numerics.norms import dots, norm
-from proxserve.core.numerics.weighted.precision import extended, rounded
+from proxserve.core.numerics.precision import extended, rounded
 from proxserve.core.operators.base import FINITE_CONVEX
 from proxserve.core.operators.conjugates import nearest_multiple, only
 from proxserve.core.operators.linear_and_quadratic.linear import OfForm

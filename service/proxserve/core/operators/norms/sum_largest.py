@@ -3,15 +3,15 @@ import math
 import numpy as np
 
 from proxserve.core.affine import Affine
-from proxserve.core.arrays import Array, rows
+from proxserve.core.arrays import Array, per_point, rows
 from proxserve.core.conic_form import ConicForm
 from proxserve.core.fields import Count, param
-from proxserve.core.function import Prox, Trait, build
+from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.knapsack import LONG, onto_section
 from proxserve.core.numerics.norms import dots, sums
-from proxserve.core.operators.base import SUBLINEAR, Whole, passed_on
+from proxserve.core.numerics.weighted.thresholds import capped_level
+from proxserve.core.operators.base import SUBLINEAR, Whole
 from proxserve.core.operators.norms.slope import minimize_sorted, sorted_prox
-from proxserve.core.operators.steps import refusing
 
 
 class SumLargest(Whole):
@@ -51,14 +51,10 @@ class SumLargest(Whole):
         return Prox(x.reshape(v.shape), lambda: dots(x, shares), derivative)
 
     def unit_weighted_prox(self, v: Array, t: Array) -> Prox:
-        # Moreau's decomposition, in which the conjugate's set has the inverse metric.
-        capped = build("box_section", b=min(self.k, v[0].size), lower=0.0, upper=1.0)
-        with refusing(over="raise"):
-            u, inverse = v / t, 1 / t
-        inner = capped.prox(u, inverse)
-        x = v - t * inner.x
-        return passed_on(
-            inner, x, lambda jacobian, d: d - t * jacobian(d / t), lambda: self.unit_value(x)
+        found = capped_level(rows(v), rows(t), min(self.k, v[0].size))
+        x = np.clip(per_point(found.level, v), v - t, v)
+        return Prox(
+            x, lambda: self.unit_value(x), lambda d: found.averaged(rows(d)).reshape(d.shape)
         )
 
     def add_conic(self, form: ConicForm, u: Affine) -> bool:

@@ -10,14 +10,15 @@ from proxserve.core.operators.base import fitting, passed_on
 from proxserve.core.operators.parts import part, scaled
 from proxserve.core.operators.rules.base import COMPUTATION, COORDINATES, Rule
 from proxserve.core.operators.rules.subgradient import can_refine, tangent, velocity_of
-from proxserve.core.operators.steps import fitting_step, is_zero
-from proxserve.core.tolerances import MEMBERSHIP_TOLERANCE, SMALLEST_NORMAL
+from proxserve.core.operators.steps import fitting_step, for_conjugate, is_zero
+from proxserve.core.tolerances import EPSILON, MEMBERSHIP_TOLERANCE, SMALLEST_NORMAL
 from proxserve.errors import InvalidInput, located
 
 # The decomposition divides by the step, so a small one stands for 0. It moves a point of the domain
 # by no more than about its root.
 _VANISHING_STEP = 2.0**-200
 _NO_MOVE = 2.0**-90
+_NOTICEABLE = 1e-6  # about what checks of gradients by differences can see
 
 
 class Conjugate(Rule):
@@ -89,16 +90,34 @@ class Conjugate(Rule):
             limit = self.unit_prox(v, max(_VANISHING_STEP * size, SMALLEST_NORMAL))
             return replace(limit, x=np.where(np.abs(limit.x - v) < _NO_MOVE * size, v, limit.x))
         t = 1.0 if is_set and not np.ndim(t) else t
-        u, step = fitting(v / t, v), fitting_step(1 / t, 1.0)
+        step: Step
+        if isinstance(t, np.ndarray) and Trait.ENTRYWISE not in g.traits:
+            u, step = for_conjugate(v, t)
+        else:
+            u, step = fitting(v / t, v), fitting_step(1 / t, 1.0)
         inner = self.inner_prox(u, step)
         # x is the subgradient of g at its own prox. Where that prox is 0, x is v to the last digit.
         slope, conjugate = tangent(g, u, inner, step)
+
+        def derivative(jacobian: Matvec, d: Array) -> Array:
+            return d - (t * jacobian(d / t) if np.ndim(t) else jacobian(d))
+
+        def decomposed_velocity() -> Array:
+            assert inner.derivative is not None
+            found = -derivative(inner.derivative, inner.x)
+            if (EPSILON * norms(inner.x) > _NOTICEABLE * np.maximum(norms(found), 1.0)).any():
+                cause = "has a conjugate whose slope here dwarfs `step_derivative`, which may be"
+                error = f"off by {EPSILON * norms(inner.x).max():.0e} times the norm of `direction`"
+                self.warn("inexact_step_derivative", f"{cause} {error}", "function")
+            return found
+
         return passed_on(
             inner,
             np.where(inner.x == 0, v, slope),
-            lambda jacobian, d: d - (t * jacobian(d / t) if np.ndim(t) else jacobian(d)),
+            derivative,
             (lambda: np.zeros(len(v))) if is_set else conjugate,
             lambda: Tangent(inner.x, inner.value),
+            velocity=decomposed_velocity,
         )
 
     def unit_gradient(self, x: Array) -> Array:

@@ -3,9 +3,9 @@ import numpy as np
 from proxserve.core.arrays import Array
 from proxserve.core.function import Prox, Trait
 from proxserve.core.numerics.norms import norms
-from proxserve.core.operators.base import fitting, passed_on
+from proxserve.core.operators.base import passed_on
 from proxserve.core.operators.rules.base import COMPUTATION, COORDINATES, SetRule
-from proxserve.core.operators.steps import fitting_step
+from proxserve.core.operators.steps import for_conjugate
 from proxserve.core.tolerances import FORMULA_ROUNDING
 
 # Where the answer is the apex the sum is only the rounding of a few closed forms.
@@ -33,8 +33,7 @@ class DualCone(SetRule):
     def weighted_projection(self, v: Array, steps: Array) -> Prox:
         if Trait.ENTRYWISE in self.traits:
             return self.project(v)
-        # Moreau's decomposition, in which the other cone has the inverse metric.
-        inner = self.inner_prox(fitting(-v / steps, v), fitting_step(1 / steps, 1.0))
+        inner = self.inner_prox(*for_conjugate(-v, steps))
         x = v + steps * inner.x
         x[np.abs(x) <= _APEX * np.abs(v)] = 0.0
         return passed_on(inner, x, lambda jacobian, d: d - steps * jacobian(d / steps))

@@ -5,6 +5,7 @@ import numpy as np
 from proxserve.core.arrays import Array, Mask, Shape, chosen, everywhere, per_point
 from proxserve.core.function import Prox, Step, Trait
 from proxserve.core.numerics.norms import distances, dots, norms, sums
+from proxserve.core.numerics.precision import extended
 from proxserve.core.operators.rules.base import (
     COMPUTATION,
     Several,
@@ -109,7 +110,7 @@ def _compare_weighted(
     smaller = norms(x) < (1 - FORMULA_ROUNDING) * norms(best)
     sizes = np.abs(x) + np.abs(best)
     same = everywhere(np.abs(x - best) <= _SAME_POINT * sizes + FORMULA_ROUNDING * np.abs(v))
-    slopes = (x - best) / t.astype(np.longdouble)  # whose range holds any product of these
+    slopes = (x - best) / extended(t)
     margin = dots(slopes, x / 2 + best / 2 - v) + (value - best_value)
     rounding = sums(np.abs(slopes) * (np.abs(v) + sizes))
     rounding += np.nan_to_num(np.abs(value) + np.abs(best_value), posinf=0.0)

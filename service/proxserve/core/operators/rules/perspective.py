@@ -21,6 +21,10 @@ _FAR = (2.0**200, 2.0**400, 2.0**600)
 _ROOT_OF_LARGEST = 1e154
 
 
+def _after_zero(y: Array) -> Array:
+    return np.pad(y, ((0, 0), (1, 0)))
+
+
 class Perspective(Rule):
     """The perspective of a convex function, which is convex in x[0] >= 0 and the rest together.
 
@@ -96,6 +100,7 @@ class Perspective(Rule):
                 lambda jacobian, d: np.hstack(
                     [rows(d)[:, :1] * (height > 0), jacobian(rows(d)[:, 1:])]
                 ).reshape(d.shape),
+                velocity=lambda: _after_zero(self.inner_velocity(w, inner, t)).reshape(v.shape),
             )
         with located("function"):
             search = Search(g, height[:, 0], w, t)
@@ -123,7 +128,16 @@ class Perspective(Rule):
             moved = jacobian(rows(d)[:, 1:]) + held * lifted[:, np.newaxis]
             return np.column_stack([lifted, moved]).reshape(d.shape)
 
-        return replace(inner, x=x.reshape(v.shape), value=value, derivative=derivative)
+        def velocity() -> Array:
+            # With s held, y moves as z does with its own step. t g*(q) then moves like the height.
+            assert inner.velocity is not None
+            moved, rise = inner.velocity(), np.zeros(x.shape)
+            rise[:, 0] = np.where(positive, -inner.value() - dots(inner.x, moved), 0.0)
+            return (derivative(rise) + _after_zero(moved)).reshape(v.shape)
+
+        return replace(
+            inner, x=x.reshape(v.shape), value=value, derivative=derivative, velocity=velocity
+        )
 
     def add_conic(self, form: ConicForm, u: Affine) -> bool:
         u, epigraph = u.reshape(len(u), -1), ConicForm(0)

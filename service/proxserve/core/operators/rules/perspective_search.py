@@ -18,7 +18,7 @@ from proxserve.core.function import Function, Prox, Step, Trait
 from proxserve.core.numerics.norms import dots, norms
 from proxserve.core.numerics.roots import RootSearch
 from proxserve.core.operators.base import fitting
-from proxserve.core.operators.rules.subgradient import tangent
+from proxserve.core.operators.rules.subgradient import tangent, velocity_of
 from proxserve.core.operators.steps import fitting_step
 from proxserve.core.tolerances import DOT_ROUNDING, EPSILON, FORMULA_ROUNDING
 from proxserve.errors import Overflow
@@ -176,4 +176,5 @@ class Search:
             lambda: joined(lambda piece: piece.prox.value()),
             derivative,
             reports=[report for piece in pieces for report in piece.prox.reports],
+            velocity=lambda: joined(lambda p: velocity_of(self.g, p.u, p.prox, p.step)),
         )

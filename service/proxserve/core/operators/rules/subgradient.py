@@ -9,11 +9,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from proxserve.core.arrays import Array, chosen, everywhere, per_point
+from proxserve.core.arrays import Array, chosen, everywhere
 from proxserve.core.function import Function, Matvec, Prox, Step, Tangent, Trait
-from proxserve.core.numerics.norms import distances, dots, norm, norms
+from proxserve.core.numerics.norms import dots, norm, norms
 from proxserve.core.run import current_run
-from proxserve.core.tolerances import FORMULA_ROUNDING, MEMBERSHIP_TOLERANCE
+from proxserve.core.tolerances import FORMULA_ROUNDING
 from proxserve.errors import Overflow
 
 ALLOWED_LOSS = 2.0**12
@@ -64,10 +64,9 @@ def velocity_of(g: Function, u: Array, prox: Prox, step: Step) -> Array:
     if Trait.SMOOTH in g.traits:
         if (cancelled := ALLOWED_LOSS * np.abs(move) < np.abs(u)).any():
             q = np.where(cancelled, g.gradient(prox.x), q)
-    elif Trait.FINITE in g.traits:
-        _refine(g, prox.x, q, step, _at_rest(g, prox.x, q))
-    else:
-        _refine(g, prox.x, q, step, _at_rest(g, prox.x, q), jacobian)
+    else:  # of a slope that may hold a normal, only what the Jacobian keeps counts
+        counted: Matvec = np.asarray if Trait.FINITE in g.traits else jacobian
+        _refine(g, prox.x, q, step, _at_rest(g, prox.x, q), counted)
     return -jacobian(q)
 
 
@@ -81,40 +80,30 @@ def _at_rest(g: Function, p: Array, q: Array) -> Array:
 
 
 def _refine(
-    g: Function, p: Array, q: Array, step: Step, negligible: Step, jacobian: Matvec | None = None
+    g: Function, p: Array, q: Array, step: Step, negligible: Step, counted: Matvec = np.asarray
 ) -> None:
     """Correct q in place. p is the prox at p + s q for every step s, and a larger s cancels less.
 
-    A prox never magnifies the error in q, so each round starts from the last one's q. Given the
-    Jacobian, only the part of q that it keeps counts: the rest is a normal of the domain.
+    A prox never magnifies the error in q, so each round starts from the last one's q. It ends once
+    `counted(q)`, the part that the caller needs, has its digits.
     """
-    size, is_entrywise, longest = norms(p), Trait.ENTRYWISE in g.traits, np.array(np.inf)
-    if shortens := jacobian is not None and not is_entrywise:
-        # A prox that mixes entries would lose the move beside that normal. A shorter one does as
-        # well, for as long as the prox stays at p.
-        longest = per_point(ALLOWED_LOSS**2 * (size + norms(step * q)), p)
+    size, is_entrywise = norms(p), Trait.ENTRYWISE in g.traits
     while np.max(step := step * ALLOWED_LOSS) < np.inf:
-        inexact = np.min(step) * (norms(jacobian(q) if jacobian else q) + negligible) < size
+        inexact = np.min(step) * (norms(counted(q)) + negligible) < size
         if not inexact.any():
             break
         current_run().expect()  # from a tiny step, it takes dozens of rounds
         # An entrywise function may have parameters for each point, and so takes the whole batch.
         asked = slice(None) if is_entrywise else inexact
         steps = np.broadcast_to(step, q.shape)[asked] if isinstance(step, np.ndarray) else step
-        move = chosen(inexact, step * q, np.zeros(()))
-        is_long = np.abs(move) > longest
-        further = (p + np.where(is_long, np.sign(move) * longest, move))[asked]
+        further = chosen(inexact[asked], p[asked] + steps * q[asked], p[asked])
         try:
-            x = g.prox(further, steps).x
+            refined = ((further - g.prox(further, steps).x) / steps)[inexact[asked]]
         except Overflow:
             break
-        refined = (further - x) / steps
         if not np.isfinite(refined).all():
             break
-        if shortens:
-            size[asked] *= distances(x, p[asked]) <= MEMBERSHIP_TOLERANCE * size[asked]
-        counts = ~is_long & per_point(inexact & (size > 0), q)
-        q[counts] = refined[counts[asked]]
+        q[inexact] = refined
 
 
 def _conjugate(g: Function, q: Array, prox: Prox) -> Array:

@@ -10,7 +10,7 @@ from proxserve.core.numerics.knapsack import onto_section
 from proxserve.core.operators.base import is_uniform, projection
 from proxserve.core.operators.parts import one_row, part, within
 from proxserve.core.operators.sets.polyhedral import support
-from proxserve.core.operators.sets.rescaling import by_rescaling
+from proxserve.core.operators.sets.rescaling import bounds_in, by_rescaling
 from proxserve.core.operators.sets.slab import Form, along_planes
 from proxserve.core.tolerances import DOT_ROUNDING
 from proxserve.errors import EmptySet, Overflow
@@ -81,8 +81,7 @@ class BoxSection(Form):
         a, (lower, upper) = fit(self.a, v.shape[1:], "a"), self._box(v.shape[1:])
 
         def rescaled(units: Array) -> Function:
-            ends = {"lower": lower / units, "upper": upper / units}
-            return build("box_section", a=a * units, b=self.b, **ends)
+            return build("box_section", a=a * units, b=self.b, **bounds_in(units, lower, upper))
 
         return by_rescaling(rescaled, v, steps, lower, upper)
 

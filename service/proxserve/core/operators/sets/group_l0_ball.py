@@ -3,8 +3,8 @@ import numpy as np
 from proxserve.core.arrays import Array, Mask, everywhere, rows
 from proxserve.core.fields import Count, param
 from proxserve.core.function import Prox, Step, Trait
+from proxserve.core.numerics.precision import extended
 from proxserve.core.numerics.selection import largest
-from proxserve.core.numerics.weighted.precision import extended
 from proxserve.core.operators.base import DIRECT, Set, projection
 from proxserve.core.operators.grouped import Grouped
 from proxserve.core.operators.sets.l0_ball import costliest, is_sparse

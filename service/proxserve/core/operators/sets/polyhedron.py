@@ -11,7 +11,7 @@ from proxserve.core.function import Function, Prox, Term, Trait, build
 from proxserve.core.numerics.bounds import is_conic, require_box
 from proxserve.core.operators.parts import part, within
 from proxserve.core.operators.sets.polyhedral import Polyhedral, constraint_rows
-from proxserve.core.operators.sets.rescaling import by_rescaling, with_columns_times
+from proxserve.core.operators.sets.rescaling import bounds_in, by_rescaling, with_columns_times
 from proxserve.core.solvers.polyhedron.projector import Projector
 from proxserve.core.solvers.polyhedron.rows import rows_of
 from proxserve.errors import InvalidInput
@@ -102,7 +102,7 @@ class Polyhedron(Polyhedral):
 
         def rescaled(units: Array) -> Function:
             scaled = (with_columns_times(matrix, units) for matrix in matrices)
-            sides = {"b": self.b, "d": self.d, "lower": lower / units, "upper": upper / units}
+            sides = {"b": self.b, "d": self.d, **bounds_in(units, lower, upper)}
             return self.like("polyhedron", **dict(zip(names, scaled, strict=True)), **sides)
 
         return by_rescaling(rescaled, v, steps, lower, upper)

@@ -9,8 +9,8 @@ from proxserve.core.fields import Lower, Numbers, Upper, param
 from proxserve.core.function import Prox, Term, Trait
 from proxserve.core.geometry import Bregman
 from proxserve.core.numerics.bounds import is_conic, require_box
+from proxserve.core.numerics.precision import in_range, rounded
 from proxserve.core.numerics.row_space import scale_rows, settled
-from proxserve.core.numerics.weighted.precision import in_range, rounded
 from proxserve.core.operators.base import CONVEX_SET, Set, is_uniform, projection
 from proxserve.core.operators.conjugates import interval_support, nearest_multiple, only
 from proxserve.core.operators.parts import one_row, within

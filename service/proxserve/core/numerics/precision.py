@@ -1,4 +1,4 @@
-"""Formulas whose products of points and steps may leave the range of float64."""
+"""Extended precision, for formulas whose products may leave the range of float64."""
 
 from collections.abc import Callable
 from typing import TypeVar
