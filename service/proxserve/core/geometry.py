@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from proxserve.core.arrays import Array, all_finite
+from proxserve.core.numerics.precision import extended
 from proxserve.errors import EmptySet, NoMinimizer, Overflow
 
 SMALLEST = float(np.finfo(np.float64).smallest_subnormal)
@@ -21,11 +22,6 @@ SMALLEST = float(np.finfo(np.float64).smallest_subnormal)
 # Within this distance of 0, these terms give exp(u) - 1 - u to the last digit.
 _NEAR = 0.1
 _SERIES = np.array([0.0, 0.0, *(1 / math.factorial(n) for n in range(2, 12))])
-
-
-def extended(x: Array) -> Array:
-    """In `np.longdouble`, whose exponent reaches 4932 on Linux."""
-    return np.asarray(x, dtype=np.longdouble)
 
 
 def log_ratio(x: Array, v: Array) -> Array:

@@ -6,7 +6,8 @@ import numpy as np
 
 from proxserve.core.arrays import Array, rows
 from proxserve.core.function import Function, Prox, Step, Trait
-from proxserve.core.geometry import Bregman, Geometry, extended
+from proxserve.core.geometry import Bregman, Geometry
+from proxserve.core.numerics.precision import extended
 from proxserve.core.operators.entrywise.bregman import bregman_prox
 from proxserve.errors import EmptySet, NoMinimizer
 

@@ -36,7 +36,9 @@ def _trials(subject, spans):
     yield Case(v[:2], 0.7), 1
     if subject.has(Trait.COMPLEX):
         yield Case(subject.ordinary[-1].v[:1], 0.7), 1
-    yield from ((Case(scale * v[:1], 0.7, extreme=True), 1) for scale in (TINY, HUGE))
+    for scale in (TINY, HUGE):
+        step = 0.7 * scale if subject.has(Trait.HOMOGENEOUS) else 0.7
+        yield Case(scale * v[:1], step, extreme=True), 1
     yield Case(v[:1], 0.7, extreme=not subject.has(Trait.ARRAY_STEP)), 12
 
 

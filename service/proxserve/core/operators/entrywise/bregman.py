@@ -14,7 +14,8 @@ import numpy as np
 
 from proxserve.core.arrays import Array, Indices, all_finite, everywhere
 from proxserve.core.function import Function, Matvec, Prox, Trait
-from proxserve.core.geometry import SMALLEST, Bregman, extended, log_ratio, unbounded
+from proxserve.core.geometry import SMALLEST, Bregman, log_ratio, unbounded
+from proxserve.core.numerics.precision import extended
 from proxserve.core.numerics.roots import RootSearch
 from proxserve.core.operators.entrywise.base import Broadcasting, Entrywise
 from proxserve.core.operators.rules.subgradient import ALLOWED_LOSS, velocity_of

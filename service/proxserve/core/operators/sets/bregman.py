@@ -7,7 +7,8 @@ from scipy import sparse
 
 from proxserve.core.arrays import Array, Mask, Matrix, rows
 from proxserve.core.function import Prox, build
-from proxserve.core.geometry import Bregman, extended, unbounded
+from proxserve.core.geometry import Bregman, unbounded
+from proxserve.core.numerics.precision import extended
 from proxserve.core.operators.base import bregman_projection, projection
 from proxserve.core.operators.steps import concatenated
 from proxserve.core.run import Report

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from proxserve.core.arrays import Array, Matrix, all_finite
-from proxserve.core.geometry import Geometry, extended
+from proxserve.core.geometry import Geometry
 from proxserve.core.numerics.norms import norms
+from proxserve.core.numerics.precision import extended
 from proxserve.core.solvers.bregman.plane import onto_plane
 from proxserve.core.tolerances import DOT_ROUNDING, SOLVE_ROUNDING
 
