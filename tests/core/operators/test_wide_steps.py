@@ -86,15 +86,16 @@ def check(name, decades, seed):
     parameters, truth = (SETS | FUNCTIONS)[name]
     expected = projection(v, steps, *truth) if name in SETS else truth(v, steps)
     reply = prox(name, v, step=steps, **parameters)
-    if converged := reply.get("converged", True):
-        np.testing.assert_allclose(reply["x"], expected.astype(float), rtol=1e-12, atol=1e-8)
-    return converged
+    np.testing.assert_allclose(reply["x"], expected.astype(float), rtol=1e-12, atol=1e-8)
+    # Beyond that, the rounding of its multipliers can spoil a polyhedron's gap.
+    assert reply.get("converged", True) or decades > 30
 
 
 @pytest.mark.parametrize("decades", [8, 30, 250])
 @pytest.mark.parametrize("name", SETS | FUNCTIONS)
 def test_every_entry_is_right(name, decades):
-    assert all(check(name, decades, seed) for seed in range(3))
+    for seed in range(3):
+        check(name, decades, seed)
 
 
 @pytest.mark.parametrize("name", ["simplex", "isotonic"])
