@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from benchmarks.polyhedron_problems import random_dense
 from benchmarks.service import wait_for
 from proxserve.core import run
 from proxserve.core.solvers.lasso.dense import DenseColumns
@@ -19,6 +20,7 @@ from proxserve.runtime.store import Store
 from proxserve.runtime.tasks import Task
 from proxserve.schemas.prox import ProxRequest
 from proxserve.wire.media import JSON, NDJSON
+from tests.core.solvers.polyhedron.known import with_columns_scaled
 
 SPARSE_ROW = {"format": "coo", "shape": [1, 10**6], "data": [], "row": [], "col": []}
 # Its columns are orthogonal, so each coefficient is 2 and 1, less the penalty's 2 alpha.
@@ -104,6 +106,15 @@ def test_a_crash_is_a_problem_and_its_message_stays_out_of_the_reply_and_log(mon
 def test_a_small_lasso_is_answered_inline_unless_it_asks_for_progress():
     np.testing.assert_allclose(reply_of(attempt(FIT, LASSO))["coef"], [1.8, 0.8])
     assert attempt(FIT, LASSO, reply_type=NDJSON) is None
+
+
+def test_a_small_polyhedron_is_answered_inline_unless_it_needs_a_slow_method():
+    route, rows = "/project/polyhedron", {"C": [[1, 1], [1, -1]], "d": [1, 0]}
+    reply = reply_of(attempt(route, {"v": [3, 0], "direction": [1, 0]} | rows))
+    np.testing.assert_allclose([reply["x"], reply["derivative"]], [[0.5, 0.5], [0, 0]], atol=1e-15)
+    assert attempt(route, {"v": [3, 0], "lower": 1} | rows).code == "empty_set"
+    request = with_columns_scaled(np.random.default_rng(0), random_dense(38, 8, 38, seed=1))
+    assert attempt(route, {name: array.tolist() for name, array in request.items()}) is None
 
 
 def test_wherever_the_budget_ends_the_answer_is_a_workers_or_none(monkeypatch):

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from benchmarks.polyhedron_problems import certifies, entrywise, random_dense, with_rows_scaled
 from proxserve.core.run import Run
-from proxserve.core.solvers.polyhedron import refinement
+from proxserve.core.solvers.polyhedron import projector, refinement
 from proxserve.errors import EmptySet
 from tests.core.solvers.polyhedron.known import (
     around_projection,
@@ -128,6 +128,29 @@ def test_a_huge_coordinate_beside_a_large_problem(seed):
     reply = answer(ROUTE, with_huge_coordinate(rng, request))
     assert reply["converged"]
     assert_allclose(reply["x"][:-1], x, atol=1e-9)
+
+
+@pytest.mark.usefixtures("floats_alone")
+@pytest.mark.parametrize("source", ["warm start", "method"])
+def test_multipliers_that_cancel_hide_no_error_beside_a_huge_coordinate(monkeypatch, source):
+    rng = np.random.default_rng(0)
+    A, v = rng.standard_normal((40, 600)), rng.standard_normal(600)
+    A[1], A[:, -1], v[-1] = -A[0], 0, 1e12
+    request, x = {"v": v, "A": A, "b": np.zeros(40)}, v - np.linalg.lstsq(A, A @ v)[0]
+    idle, solve = np.append([1.0, 1.0], np.zeros(38)), projector.solve  # A'idle is 0
+
+    def inflated_once(problem, *arguments):
+        monkeypatch.setattr(projector, "solve", solve)
+        y = solve(problem, *arguments).y + 10 * idle
+        return problem.judge(problem.v - problem.rows.adjoint(y), y, "newton", 0.0)
+
+    if source == "method":
+        monkeypatch.setattr(projector, "solve", inflated_once)
+    else:
+        request["warm_start"] = {"equality": 1e12 * idle + 1}
+    reply = answer(ROUTE, request)
+    assert reply["converged"]
+    assert_allclose(reply["x"], x, atol=1e-9)
 
 
 @pytest.mark.usefixtures("floats_alone")

@@ -5,7 +5,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks.polyhedron_problems import certifies, entrywise, random_dense, worst_residual
+from benchmarks.polyhedron_problems import (
+    certifies,
+    entrywise,
+    in_raw_units,
+    random_dense,
+    worst_residual,
+)
 from proxserve.core.run import OverBudget, Run
 from proxserve.core.solvers.polyhedron import solver
 from proxserve.errors import EmptySet
@@ -25,6 +31,10 @@ def test_it_serves_degenerate_sets_in_raw_units(sizes, spread):
         assert_allclose(reply["x"], x, rtol=0, atol=1e-12)
 
 
+def test_it_has_steps_enough_for_columns_in_raw_units():
+    assert answer(ROUTE, in_raw_units(random_dense(50, 5, 95), 0))["method"] == "daqp"
+
+
 def test_an_answer_that_is_off_by_more_than_rounding_is_polished():
     request = with_columns_scaled(np.random.default_rng(0), random_dense(50, 5, 100), power=5)
     reply = answer(ROUTE, request)
@@ -32,8 +42,7 @@ def test_an_answer_that_is_off_by_more_than_rounding_is_polished():
     assert worst_residual(request, reply["x"], reply["multipliers"]) <= 1e-14
 
 
-@pytest.mark.parametrize("margin", [1.0, 1e-2])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("margin", "seed"), [(1.0, 0), (1e-2, 0), (1e-3, 1), (1e-3, 2)])
 def test_it_proves_a_set_empty_with_no_other_method(monkeypatch, margin, seed):
     request = cut_off(np.random.default_rng(seed), margin, 50, 5, 100)
     others = calls_of(monkeypatch, solver, "InteriorPoint")

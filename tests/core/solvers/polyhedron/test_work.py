@@ -76,7 +76,7 @@ def test_steps(monkeypatch, make, count, most):
     ("name", "most"),
     [
         ("netlib/vtpbase", 45),  # the scale of the first multipliers; widening
-        ("infeasible/klein1", 80),  # the limit on widening; diverging multipliers as a certificate
+        ("infeasible/klein1", 80),  # the limit on widening; refining diverged multipliers
         ("infeasible/refinery", 50),  # thresholds on a certificate
     ],
 )

@@ -4,7 +4,6 @@ It scales the data for `solver.py`, and the answer or the certificate back.
 """
 
 import math
-import time
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -26,6 +25,7 @@ _UNIT_RANGE = 1000  # of exponents, so that a unit and its reciprocal are both o
 # Sizes of v over that of x: from the first, v's rounding nears the default tolerance.
 _DISTANT, _NEARBY = 1e5, 1e2
 _SUSPECT_VIOLATION = 1e-8  # over the least size of a point of the set
+_INFLATED = 1e9  # multipliers over the distance: about the most that a Netlib set needs
 _LEAST_SHARE = 1e-8  # so that the nearer point still lies far beyond the error in x
 
 
@@ -167,13 +167,16 @@ class Projector:
         scale, budget.unit = 2.0**-exponent, 2.0**exponent
         h, bounds = np.minimum(scale * self._h, FAR), (scale * self._lower, scale * self._upper)
         budget.run.expect(self._rows.gram.work / MOST_WORK)
-        rows = self._rows.within(budget.run.deadline - time.monotonic())
+        rows = self._rows.within(budget.run.seconds_left())
         problem = Problem(rows, self._equalities, h, *bounds, self._movable, scale * v)
         if start is not None:
             start = problem.signed(np.ldexp(start, -exponent - self._rows.exponents)) * (h < FAR)
             start = start if 0 < largest(start) < FAR else None
-        answer = with_exact_zeros(problem, solve(problem, start, tol, budget))
-        return self._solved(problem, answer, exponent)
+        answer = solve(problem, start, tol, budget)
+        is_inflated = answer.backward.y_size > _INFLATED * answer.backward.x_distance
+        if start is not None and is_inflated and not budget.reason_to_stop():
+            answer = solve(problem, None, tol, budget)  # x would have the start's rounding
+        return self._solved(problem, with_exact_zeros(problem, answer), exponent)
 
     def _solved(self, problem: Problem, answer: Answer, exponent: int) -> _Solved:
         # A bound far below the unit may have been rounded on the way.

@@ -1,4 +1,4 @@
-"""A small projection by DAQP, a dual active-set method in C (Arnstrom, Bemporad and Axehill 2022).
+"""A small projection by DAQP, a dual active-set method in C (github.com/darnstrom/daqp).
 
 Given neither a Hessian nor a gradient, DAQP finds the shortest u within some limits: here x - v.
 Only its multipliers are taken, and they are judged like those of any other method.
@@ -25,7 +25,7 @@ _USUAL_STEPS, _MOST_STEPS = 8, 20
 _POLISHING_STEPS = 8  # as after the interior-point method
 _WORK_IN_A_SECOND = 1e9  # as `suits_daqp` counts it
 # Beyond each, the other methods are measured to be faster: on dense, sparse and few rows.
-_MOST_WORK, _MOST_SPARSE_WORK, _MOST_WIDE_WORK = 3e7, 2.5e6, 1e6
+_MOST_WORK, _MOST_SPARSE_WORK, _MOST_WIDE_WORK = 6e7, 2.5e6, 1e6
 _FEW_COLUMNS = 50  # within every such limit, however many bounds are tight
 _WIDEST = 500  # its factor has room for a row for each column
 
