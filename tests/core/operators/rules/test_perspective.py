@@ -128,6 +128,13 @@ def test_the_laws_with_other_kinds_of_g(g):
         CHECKS[check](subject)
 
 
+def test_the_derivative_by_a_tiny_step_beside_a_bound():
+    # For y log(y / s) at (1, 2), the gradient is (-2, 1 + log 2). The last entry is held at 0.
+    fields = {"function": op("entropy"), "step": 1e-40, "direction": [1, 1, 1]}
+    rate = prox("perspective", [1, 2, -3], **fields)["step_derivative"]
+    assert rate == pytest.approx(1 - np.log(2), rel=1e-9)
+
+
 def test_in_a_composite_problem():
     # The square-root lasso's loss: the least norm(y)^2 / (2 s) + s / 2 is norm(y), at s = norm(y).
     bounds = {"lower": [-np.inf, 3, 4], "upper": [np.inf, 3, 4]}

@@ -1,5 +1,5 @@
 import math
-from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from proxserve.errors import BadPoint, located
 _FAR = (2.0**200, 2.0**400, 2.0**600)
 # Beyond this size the square of a point overflows.
 _ROOT_OF_LARGEST = 1e154
+# A slope with fewer digits than this is worse than one by differences.
+_MOST_NOISE = 1e-6
 
 
 def _after_zero(y: Array) -> Array:
@@ -107,6 +109,7 @@ class Perspective(Rule):
             s = search.roots()
             inner = search.inner(s, search.w)
         x, positive = search.point(s, inner.x), s > search.least
+        z = inner.x * positive[:, np.newaxis]
 
         def value() -> Array:
             values: Array = search.units * (s * inner.value())
@@ -115,29 +118,36 @@ class Perspective(Rule):
                 values[~positive] = np.where(limits < np.inf, limits, values[~positive])
             return values
 
-        def derivative(d: Array) -> Array:
-            jacobian = (inner if positive.all() else search.inner(s, search.off_ties(s))).derivative
-            assert jacobian is not None
-            kept = inner.x * positive[:, np.newaxis]
-            held = kept - jacobian(kept)
-            slope = 1 + np.maximum(dots(held, kept), dots(held, held))
+        @cache
+        def linearised() -> tuple[Prox, Array, Array]:
+            """g's prox, dy/ds for a fixed w, and the slope of the equation for s."""
+            near = inner if positive.all() else search.inner(s, search.off_ties(s))
+            assert near.derivative is not None
+            held = z - near.derivative(z)
+            slope = 1 + np.maximum(dots(held, z), dots(held, held))
             # There g's Jacobian is the identity to the last digit, and hides how steep this is.
-            if (hidden := positive & (dots(kept, kept) * EPSILON > 1e-6 * slope)).any():
+            if (hidden := dots(z, z) * EPSILON > _MOST_NOISE * slope).any():
                 slope[hidden] = np.maximum(search.slopes(s, hidden), slope[hidden])
-            lifted = positive * (rows(d)[:, 0] + dots(held, rows(d)[:, 1:])) / slope
-            moved = jacobian(rows(d)[:, 1:]) + held * lifted[:, np.newaxis]
-            return np.column_stack([lifted, moved]).reshape(d.shape)
+            return near, held, slope
+
+        def move(of_height: Array, of_y: Array) -> Array:
+            """From the right side's change for a fixed s, and that of y."""
+            _, held, slope = linearised()
+            lifted = np.where(positive, of_height / slope, 0.0)
+            return np.column_stack([lifted, of_y + held * lifted[:, np.newaxis]]).reshape(v.shape)
+
+        def derivative(d: Array) -> Array:
+            (near, held, _), along_w = linearised(), rows(d)[:, 1:]
+            assert near.derivative is not None
+            return move(rows(d)[:, 0] + dots(held, along_w), near.derivative(along_w))
 
         def velocity() -> Array:
-            # With s held, y moves as z does with its own step. t g*(q) then moves like the height.
-            assert inner.velocity is not None
-            moved, rise = inner.velocity(), np.zeros(x.shape)
-            rise[:, 0] = np.where(positive, -inner.value() - dots(inner.x, moved), 0.0)
-            return (derivative(rise) + _after_zero(moved)).reshape(v.shape)
+            near = linearised()[0]
+            assert near.velocity is not None
+            of_y = near.velocity() * x.any(axis=1, keepdims=True)  # the origin stays
+            return move(-inner.value() - dots(z, of_y), of_y)
 
-        return replace(
-            inner, x=x.reshape(v.shape), value=value, derivative=derivative, velocity=velocity
-        )
+        return Prox(x.reshape(v.shape), value, derivative, reports=inner.reports, velocity=velocity)
 
     def add_conic(self, form: ConicForm, u: Affine) -> bool:
         u, epigraph = u.reshape(len(u), -1), ConicForm(0)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxserve.core.arrays import Array, Mask
+from proxserve.core.arrays import Array, Indices, Mask
 from proxserve.core.function import Function, Prox, Step, Trait
 from proxserve.core.numerics.norms import dots, norms
 from proxserve.core.numerics.roots import RootSearch
@@ -31,6 +31,8 @@ _LEAST = 2.0**-900
 _SPAN = 2.0**-26
 # Newton's step from this near is right to the last digit.
 _TOLERANCE = 1e-12
+# Rounding that would not keep a search from that tolerance.
+_ROUNDING = _TOLERANCE / 10
 
 
 class _Piece(NamedTuple):
@@ -70,22 +72,22 @@ class Search:
             each = [(slice(i, i + 1), step) for i, step in enumerate(steps.tolist())]
         return [_Piece(rows, u[rows], step, g.prox(u[rows], step)) for rows, step in each]
 
-    def _conjugate(self, piece: _Piece) -> Array:
-        """The step times g*(q)."""
-        g, (_, u, step, prox) = self.g, piece
-        if Trait.EXACT in g.traits and np.all(step):
-            return np.asarray(np.ravel(step) * tangent(g, u, prox, step).conjugate())
-        # q.z - g(z) cancels as s nears 0. Without its rounding, no s is held above 0 by noise.
-        value = np.ravel(step) * prox.value() if self._weighs else 0.0
-        sizes = np.abs(u) if self._weighs else np.abs(u) * (u != prox.x)
-        rounding = FORMULA_ROUNDING * (dots(sizes, np.abs(prox.x)) + np.abs(value))
-        return np.asarray(dots(u - prox.x, prox.x) - value - rounding)
-
-    def _rise(self, s: Array, w: Array, t: Array) -> Array:
-        """t g*(q). It overflows only upwards, as s falls."""
+    def _rise(self, s: Array, which: Indices) -> Array:
+        """t g*(q) = t (q.z - g(z)). It overflows only upwards, as s falls."""
+        g, w, t = self.g, self.w[which], self.t[which]
         pieces = self._pieces(s, w, t)
-        rise = s * np.concatenate([self._conjugate(piece) for piece in pieces])
-        z = np.concatenate([piece.prox.x for piece in pieces])
+        u, z = w / s[:, np.newaxis], np.concatenate([piece.prox.x for piece in pieces])
+        value = t * np.concatenate([piece.prox.value() for piece in pieces]) if self._weighs else 0
+        sizes = np.abs(w) if self._weighs else np.abs(w) * (u != z)
+        rise = s * dots(u - z, z) - value
+        rounding = FORMULA_ROUNDING * (dots(sizes, np.abs(z)) + np.abs(value))
+        # The terms cancel as s nears 0. Further proxes recover the digits, if they are exact.
+        if Trait.EXACT not in g.traits or not (self._weighs or Trait.SET in g.traits):
+            rise -= rounding  # so that no s is held above 0 by noise
+        elif (lost := ~(rounding <= _ROUNDING * (s + np.abs(self.height[which])))).any():
+            pieces = pieces if lost.all() else self._pieces(s[lost], w[lost], t[lost])
+            each = [tangent(g, u, prox, step).conjugate() for _, u, step, prox in pieces]
+            rise[lost] = (t if self._weighs else s)[lost] * np.concatenate(each)
         return np.where(self._is_origin(s, z, w), -np.inf, np.where(np.isnan(rise), np.inf, rise))
 
     def _is_origin(self, s: Array, z: Array, w: Array) -> Mask:
@@ -97,7 +99,7 @@ class Search:
     def _equation(self, s: Array, which: Array) -> tuple[Array, Array]:
         twice, height = np.tile(which, 2).astype(np.intp), self.height[which.astype(np.intp)]
         both = np.concatenate([s, s * (1 + _SPAN)])
-        rise, beyond = np.split(self._rise(both, self.w[twice], self.t[twice]), 2)
+        rise, beyond = np.split(self._rise(both, twice), 2)
         residual = s - height - rise
         settled = np.abs(residual) <= DOT_ROUNDING * (s + np.abs(height))
         fall = np.maximum(rise - beyond - FORMULA_ROUNDING * np.abs(rise), 0.0)
@@ -117,7 +119,7 @@ class Search:
         pending = np.arange(len(s))
         while pending.size:
             here = s[pending]
-            target = self.height[pending] + self._rise(here, self.w[pending], self.t[pending])
+            target = self.height[pending] + self._rise(here, pending)
             lower[pending] = np.maximum(lower[pending], np.minimum(here, target))
             upper[pending] = np.minimum(upper[pending], np.maximum(here, target))
             below = np.maximum(here * factor, self.least[pending])
