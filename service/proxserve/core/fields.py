@@ -214,6 +214,8 @@ def finite_array(value: Any, *, complex_ok: bool = False) -> Array:
 
 
 def _step(value: Any) -> float | Array:
+    if type(value) is float and 0 < value < math.inf:  # as in most requests
+        return value
     value = unboxed(value)
     if not (isinstance(value, list | tuple | np.ndarray) or sparse.issparse(value)):
         return _ABOVE_ZERO.check(_finite_number(value))

@@ -27,7 +27,7 @@ from proxserve.core.numerics.weighted.distances import half_squared_distances
 from proxserve.core.operators.any_geometry import divergences, geometry_prox, why_not
 from proxserve.core.operators.any_step import BadStep, any_step_prox, must_iterate
 from proxserve.core.operators.base import is_uniform
-from proxserve.core.operators.rules.subgradient import velocity_of
+from proxserve.core.operators.rules.subgradient import step_derivative
 from proxserve.core.run import current_run
 from proxserve.errors import BadPoint, Failure, InvalidInput, Overflow, over_limit
 from proxserve.schemas.base import (
@@ -187,9 +187,10 @@ class PointRequest(_OnPoints):
                 derivative = _require_fits(prox.derivative(direction), "derivative")
                 reply["derivative"] = derivative.reshape(self.v.shape)
                 if not isinstance(step, np.ndarray):
-                    own = geometry and prox.velocity
-                    moved = own() if own else velocity_of(self.function, v, prox, step)
-                    rate = dots(direction, moved) + 0.0
+                    if geometry and prox.velocity:
+                        rate = dots(direction, prox.velocity()) + 0.0
+                    else:
+                        rate = step_derivative(self.function, v, prox, step, direction, derivative)
                     figures["step_derivative"] = _require_fits(rate, "step_derivative")
         unique = prox.unique
         figures["unique"] = [unique] * len(v) if isinstance(unique, bool) else unique.tolist()

@@ -36,7 +36,7 @@ def tangent(g: Function, u: Array, prox: Prox, step: Step, negligible: Step = 0.
 
     `negligible` is a size, for each point, beside which the caller needs no digits of the slope.
     """
-    is_indicator = Trait.SET in g.traits or not np.any(g.weight)
+    is_indicator = _is_indicator(g)
     if prox.tangent is not None and not is_indicator:
         unit = prox.tangent()
         return Tangent(g.weight * unit.slope, lambda: g.weight * unit.conjugate())
@@ -52,28 +52,46 @@ def velocity_of(g: Function, u: Array, prox: Prox, step: Step) -> Array:
     Outside g's domain q grows as 1 / step, and its rounding would swamp the rest. So a rule that
     keeps a domain derives its velocity from that of the function in it, where a set's is 0.
     """
-    if Trait.SET in g.traits or not np.any(g.weight):
+    if _is_indicator(g):
         return np.zeros_like(u)
     if prox.velocity is not None:
         return np.asarray(g.weight * prox.velocity())
     assert prox.derivative is not None
+    return -prox.derivative(_slope(g, u, prox, step))
+
+
+def step_derivative(
+    g: Function, u: Array, prox: Prox, step: float, d: Array, moved: Array
+) -> Array:
+    """d.(dx/dstep). The Jacobian is symmetric, so `moved`, its product with d, spares another."""
+    if prox.velocity is None and not _is_indicator(g):
+        return 0.0 - dots(moved, _slope(g, u, prox, step))
+    return dots(d, velocity_of(g, u, prox, step)) + 0.0
+
+
+def _is_indicator(g: Function) -> bool:
+    return Trait.SET in g.traits or not np.count_nonzero(g.weight)
+
+
+def _slope(g: Function, u: Array, prox: Prox, step: Step) -> Array:
     if prox.tangent is not None:
-        return -prox.derivative(tangent(g, u, prox, step).slope)
-    jacobian, move = prox.derivative, u - prox.x
-    q = move / step
-    if Trait.SMOOTH in g.traits:
-        if (cancelled := ALLOWED_LOSS * np.abs(move) < np.abs(u)).any():
+        return tangent(g, u, prox, step).slope
+    assert prox.derivative is not None
+    q, traits = u - prox.x, g.traits
+    q /= step
+    if Trait.SMOOTH in traits:
+        if (cancelled := ALLOWED_LOSS * np.abs(step * q) < np.abs(u)).any():
             q = np.where(cancelled, g.gradient(prox.x), q)
     else:  # of a slope that may hold a normal, only what the Jacobian keeps counts
-        counted: Matvec = np.asarray if Trait.FINITE in g.traits else jacobian
+        counted: Matvec = np.asarray if Trait.FINITE in traits else prox.derivative
         _refine(g, prox.x, q, step, _at_rest(g, prox.x, q), counted)
-    return -jacobian(q)
+    return q
 
 
 def _at_rest(g: Function, p: Array, q: Array) -> Array:
     """Infinity for a minimiser of g, whose slope of 0 no further prox would change."""
-    rests = everywhere(q == 0) & (norms(p) > 0)
-    if rests.any():
+    rests = everywhere(q == 0)
+    if rests.any() and p[rests].any():
         with suppress(Overflow):
             return np.where(rests & everywhere(g.prox(p, _HUGE_STEP).x == p), np.inf, 0.0)
     return np.zeros(len(p))
