@@ -40,9 +40,8 @@ _EXP_SERIES = [1 / math.factorial(n) for n in range(18)]
 _EXPM1 = _economised(_EXP_SERIES[2:], -_LOG_2 / 2, _LOG_2 / 2, 10)
 _ATANH = _economised([2 / n for n in range(3, 31, 2)], 0, (3 - math.sqrt(8)) ** 2, 7)
 _ROUGH_EXP2 = _economised([c * _LOG_2**n for n, c in enumerate(_EXP_SERIES)], -0.5, 0.5, 4)
-_ROUGH_LOG = _economised(
-    [math.log(1.5), *(-((-2 / 3) ** n) / n for n in range(1, 18))], -0.5, 0.5, 5
-)
+_LOG1P_SERIES = [0.0, *(-((-1) ** n) / n for n in range(1, 18))]
+_ROUGH_LOG = _economised(_LOG1P_SERIES, math.sqrt(0.5) - 1, math.sqrt(2) - 1, 5)
 
 
 def _nearest_integer(x: Any) -> Any:
@@ -84,10 +83,7 @@ def _expm1(x: Any) -> Any:
 
 def _split_normal(x: Any) -> tuple[Any, Any]:
     """k and f with x = 2^k (1 + f), where 1 + f is within a factor of sqrt(2) of 1."""
-    mantissa = _mantissa(x)
-    is_high = mantissa > math.sqrt(2)
-    k = _exponent(x)
-    return np.where(is_high, k + 1, k), np.where(is_high, mantissa / 2, mantissa) - 1
+    return _exponent(x), _mantissa(x) - 1
 
 
 def _split_log(x: Any) -> tuple[Any, Any]:
@@ -149,8 +145,8 @@ def rough_log(x: Any) -> Array:
     """For the start of a search: log(x) within 1e-4, for a normal number. At 0 it is below -700."""
     if not isinstance(x, Traced):
         return cast(Array, np.log(x))
-    rest = _polynomial(_mantissa(x) - 1.5, _ROUGH_LOG)
-    return cast(Array, _multiply_add(_exponent(x), _LOG_2, rest))
+    k, f = _split_normal(x)
+    return cast(Array, _multiply_add(k, _LOG_2, _polynomial(f, _ROUGH_LOG)))
 
 
 RULES.update({np.exp: _exp, np.expm1: _expm1, np.log: _log, np.log1p: _log1p, np.power: _power})

@@ -3,6 +3,8 @@
 None is reordered or fused but `multiply_add`, so a formula rounds as it does in numpy.
 """
 
+import math
+import struct
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +15,8 @@ from proxserve.core.numerics.sweeps.tracing import Instruction
 
 DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 _MANTISSA_BITS, _BIAS = 52, 1023
+# Adding this to a number's bits carries into its exponent from a mantissa of sqrt(2) on.
+_CARRY = (_BIAS << _MANTISSA_BITS) - struct.unpack("q", struct.pack("d", math.sqrt(0.5)))[0]
 
 
 class Vectors:
@@ -84,13 +88,16 @@ def _two_to(to: Vectors, k: Any) -> Any:
 
 
 def _exponent(to: Vectors, x: Any) -> Any:
-    """Of a positive normal number: the reverse of `_two_to`."""
-    raised = to.on_bits(x, ("lshr", _MANTISSA_BITS), ("or_", (_BIAS + 52) << _MANTISSA_BITS))
+    """k of a positive normal x = 2^k m, where m is within a factor of sqrt(2) of 1."""
+    whole = ("or_", (_BIAS + 52) << _MANTISSA_BITS)  # the reverse of `_two_to`
+    raised = to.on_bits(x, ("add", _CARRY), ("lshr", _MANTISSA_BITS), whole)
     return to.builder.fsub(raised, to.constant(2.0**52 + _BIAS))
 
 
 def _mantissa(to: Vectors, x: Any) -> Any:
-    return to.on_bits(x, ("and_", 2**_MANTISSA_BITS - 1), ("or_", _BIAS << _MANTISSA_BITS))
+    """That m."""
+    least = (_BIAS << _MANTISSA_BITS) - _CARRY
+    return to.on_bits(x, ("add", _CARRY), ("and_", 2**_MANTISSA_BITS - 1), ("add", least))
 
 
 def _built(method: str, *first: str) -> Callable[..., Any]:

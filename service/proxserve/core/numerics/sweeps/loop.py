@@ -64,35 +64,44 @@ class Loop:
             self._barred = b.select(is_array, self._barred, self._screened(self._barred, number))
         self._doubted = cgutils.alloca_once_value(b, to.no_lanes())
         with self._range(zero, self._points, INTEGER(1)) as point:
-            totals = self._zeros()
-            with self._range(zero, self._size, INTEGER(_BLOCK)) as block:
-                self._add(totals, self._block(b.mul(point, self._size), block))
+            totals = self._point(b.mul(point, self._size))
             for row, total in enumerate(totals):
                 reduction = "vector.reduce.fadd", DOUBLE, DOUBLE(0.0), b.load(total)
                 address = b.gep(self._totals, [b.add(b.mul(INTEGER(row), self._points), point)])
                 b.store(to.intrinsic(*reduction, fastmath=("reassoc",)), address)
         b.ret(b.not_(to.any(b.load(self._doubted))))
 
-    def _block(self, first: Any, block: Any) -> list[Any]:
-        """The sums of one block of the point at `first`.
-
-        It goes in runs: the whole vectors and then the rest, or each vector if a parameter is an
-        array. A run reads the parameters once, so LLVM takes the arithmetic on them alone out of
-        the innermost loop.
-        """
+    def _point(self, first: Any) -> list[Any]:
+        """The sums of the point at `first`. What is left of whole vectors is a block of its own."""
         b, lanes, totals = self._builder, INTEGER(self._to.lanes), self._zeros()
-        stop = self._least(b.add(block, INTEGER(_BLOCK)), self._size)
-        counter, top = cgutils.alloca_once_value(b, block), self._to.label()
-        left = b.sub(stop, start := b.load(counter))
-        whole = self._least(b.and_(left, b.neg(lanes)), self._run)
-        end = b.add(start, b.select(b.icmp_signed("<", left, lanes), left, whole))
-        parameters, barred = self._read(first, start)
-        with self._range(start, end, lanes) as i:
-            terms, doubtful = self._entries(b.add(first, i), left, parameters, barred)
-            self._add(totals, terms)
-            b.store(b.or_(b.load(self._doubted), doubtful), self._doubted)
-        b.store(end, counter)
-        self._to.jump_if(b.icmp_signed("<", end, stop), top)
+        counter, top = cgutils.alloca_once_value(b, INTEGER(0)), self._to.label()
+        left = b.sub(self._size, start := b.load(counter))
+        whole = self._least(b.and_(left, b.neg(lanes)), INTEGER(_BLOCK))
+        stop = b.add(start, b.select(b.icmp_signed("<", left, lanes), left, whole))
+        self._add(totals, self._block(first, start, stop))
+        b.store(stop, counter)
+        self._to.jump_if(b.icmp_signed("<", stop, self._size), top)
+        return totals
+
+    def _block(self, first: Any, start: Any, stop: Any) -> list[Any]:
+        """The sums of one block, which is one run, or a run for each vector if there are arrays.
+
+        A run reads the parameters once, so LLVM takes the arithmetic on them alone out of the
+        innermost loop.
+        """
+        b, to, totals = self._builder, self._to, self._zeros()
+        count = b.sub(stop, start)
+        length, exists = self._least(count, self._run), self._first(count)
+        # Masks are slow to combine, so padding passes for doubted until the block ends.
+        left_out = b.or_(self._barred, b.not_(exists))
+        doubted = cgutils.alloca_once_value(b, to.no_lanes())
+        with self._range(start, stop, length) as run:
+            parameters, barred = self._read(first, run, count, left_out)
+            with self._range(run, b.add(run, length), INTEGER(to.lanes)) as i:
+                terms, doubtful = self._entries(b.add(first, i), count, parameters, barred)
+                self._add(totals, terms)
+                b.store(b.or_(b.load(doubted), doubtful), doubted)
+        b.store(b.or_(b.load(self._doubted), b.and_(b.load(doubted), exists)), self._doubted)
         return [b.load(total) for total in totals]
 
     def _zeros(self) -> list[Any]:
@@ -119,16 +128,16 @@ class Loop:
     def _screened(self, barred: Any, parameter: Any) -> Any:
         return self._builder.or_(barred, self._to.run(self._program.screen, [parameter])[-1])
 
-    def _read(self, first: Any, start: Any) -> tuple[Any, Any]:
+    def _read(self, first: Any, start: Any, left: Any, left_out: Any) -> tuple[Any, Any]:
         """The parameters from `start` on, in the point at `first`, and which entries they bar."""
         b = self._builder
-        barred = cgutils.alloca_once_value(b, self._barred)
+        barred = cgutils.alloca_once_value(b, left_out)
         vectors = [cgutils.alloca_once_value(b, number) for number in self._numbers]
         for (address, count), vector in zip(self._parameters, vectors, strict=True):
             with b.if_then(b.icmp_signed(">", count, INTEGER(1))):
                 is_shared = b.icmp_signed("==", count, self._size)
                 place = b.select(is_shared, start, b.add(first, start))
-                read = self._load(b.gep(address, [place]), b.sub(self._size, start))
+                read = self._load(b.gep(address, [place]), left)
                 b.store(read, vector)
                 b.store(self._screened(b.load(barred), read), barred)
         return [b.load(vector) for vector in vectors], b.load(barred)
@@ -145,15 +154,14 @@ class Loop:
         read = [self._load(b.gep(self._v, [start]), count) for start, count in pieces]
         v = [to.shuffled(read[0], read[-1], range(k, width * lanes, width)) for k in range(width)]
         results = to.run(program.instructions, v + parameters)
-        doubtful, exists = b.or_(results[program.doubtful], barred), self._first(left)
+        doubtful = b.or_(results[program.doubtful], barred)
         x = [b.select(doubtful, to.constant(math.nan), results[part]) for part in program.parts]
         order = [k * lanes + lane for lane in range(lanes) for k in range(width)]
         for k, (start, count) in enumerate(pieces):
             vector = to.shuffled(x[0], x[-1], order[k * lanes : (k + 1) * lanes])
             self._store(vector, b.gep(self._x, [start]), count)
-        counts = b.and_(exists, b.not_(doubtful))
-        terms = [b.select(counts, results[term], to.constant(0.0)) for term in program.terms]
-        return terms, b.and_(exists, doubtful)
+        terms = [b.select(doubtful, to.constant(0.0), results[term]) for term in program.terms]
+        return terms, doubtful
 
     def _first(self, count: Any) -> Any:
         numbers = ir.Constant(self._to.integers, list(range(self._to.lanes)))

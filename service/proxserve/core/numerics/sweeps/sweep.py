@@ -24,8 +24,9 @@ _PROGRAMS: dict[int, loop.Program] = {}
 
 
 def is_extreme(x: Any) -> Any:
-    """Whether it is neither 0 nor of a moderate size."""
-    return ~(np.abs(x) < _LARGE) | ((np.abs(x) <= _SMALL) & (x != 0))
+    """Whether it is neither 0 nor of a moderate size. A comparison costs more than a product."""
+    size = np.abs(x)
+    return ~(size <= np.minimum(size * (1 / _SMALL) * size, _LARGE))
 
 
 class Sweep:
