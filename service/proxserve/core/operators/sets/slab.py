@@ -1,3 +1,5 @@
+import math
+import sys
 from abc import abstractmethod
 from functools import cached_property
 
@@ -9,8 +11,10 @@ from proxserve.core.fields import Lower, Numbers, Upper, param
 from proxserve.core.function import Prox, Term, Trait
 from proxserve.core.geometry import Bregman
 from proxserve.core.numerics.bounds import is_conic, require_box
+from proxserve.core.numerics.norms import norm
 from proxserve.core.numerics.precision import in_range, rounded
-from proxserve.core.numerics.row_space import scale_rows, settled
+from proxserve.core.numerics.row_space import settled
+from proxserve.core.numerics.sweeps.sweep import Sweep
 from proxserve.core.operators.base import CONVEX_SET, Set, is_uniform, projection
 from proxserve.core.operators.conjugates import interval_support, nearest_multiple, only
 from proxserve.core.operators.parts import one_row, within
@@ -27,7 +31,7 @@ class Form(Set):
 
     @cached_property
     def _exponent(self) -> int:
-        return int(scale_rows(self.a.reshape(1, -1).copy())[0][0])
+        return -math.frexp(min(norm(self.a), sys.float_info.max))[1]
 
     def _normal(self, shape: Shape) -> Array:
         return np.ldexp(fit(self.a, shape, "a"), self._exponent).ravel()
@@ -47,6 +51,14 @@ def least_moves(a: Array, steps: Array) -> Array:
         return np.asarray(steps * a / (steps * a * a).sum(axis=1, keepdims=True))
 
     return rounded(in_range(formula, a, steps))
+
+
+def _moved(x: Array, share: Array, a: Array) -> tuple[Array, Array]:
+    x = x - share * a
+    return x, a * x
+
+
+_MOVED = Sweep(_moved, 2)
 
 
 class Between(Form):
@@ -75,8 +87,14 @@ class Between(Form):
         level = rows(v) @ a
         target = np.clip(level, low, high)
         held = (level != target) | (low == high)
-        x = rows(v) - np.outer((level - target) / square, a)
-        x = settled(lambda x: x - np.outer(held * (x @ a - target) / square, a), x)
+
+        def onto_plane(x: Array) -> Array:
+            nonlocal level  # which is a.x
+            shares = held * (level - target) / square
+            x, (level,) = _MOVED.or_numpy(x, shares[:, np.newaxis], a)
+            return x
+
+        x = settled(onto_plane, onto_plane(rows(v))) if (level - target).any() else v
         return projection(
             x.reshape(v.shape),
             lambda d: along_planes(rows(d), np.outer(held, a)).reshape(d.shape),
