@@ -50,12 +50,12 @@ def first_index(mask: Mask) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), np.shape(mask)))
 
 
-def broadcasts(parameter: Array, shape: Shape) -> bool:
+def broadcasts(parameter: NDArray[Entry], shape: Shape) -> bool:
     pairs = zip(reversed(parameter.shape), reversed(shape), strict=False)
     return parameter.ndim <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)
 
 
-def fit(parameter: Array, shape: Shape, name: str) -> Array:
+def fit(parameter: NDArray[Entry], shape: Shape, name: str) -> NDArray[Entry]:
     """The parameter in the given shape: broadcast, or a row read as a column and the reverse."""
     if parameter.shape == shape:
         return parameter

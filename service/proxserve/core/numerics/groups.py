@@ -117,8 +117,10 @@ class Labelled(Groups):
 
     def _reduce(self, operation: np.ufunc, x: Array) -> Array:
         out = np.zeros((len(x), *self.shape), x.dtype)
-        starts = np.arange(0, out.size, out.shape[1])[:, np.newaxis]
-        operation.at(out.reshape(-1), (starts + self._ranks.ravel()).ravel(), x.reshape(-1))
+        places = self._ranks.ravel()
+        if len(x) > 1:
+            places = np.add.outer(np.arange(0, out.size, out.shape[1]), places).ravel()
+        operation.at(out.reshape(-1), places, x.reshape(-1))
         return out
 
     def norms(self, x: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
-from proxserve.core.arrays import Array, Indices, Shape, fit, resolved_axes
+from proxserve.core.arrays import Indices, Shape, fit, resolved_axes
 from proxserve.core.fields import EmptyIsAbsent, Integers, Model, OptionalAxes, param
 from proxserve.core.numerics.groups import AlongAxis, Groups, Labelled, OneGroup, ranked
 from proxserve.errors import InvalidInput
@@ -35,8 +35,8 @@ class Grouped(Model):
         return self
 
     @cached_property
-    def _ranks(self) -> Array | None:
-        return None if self.groups is None else ranked(self.groups).astype(np.float64)
+    def _ranks(self) -> Indices | None:
+        return None if self.groups is None else ranked(self.groups)
 
     def check(self, shape: Shape) -> None:
         self.partition(shape)
@@ -51,7 +51,7 @@ class Grouped(Model):
         if self.groups is not None and self.groups.size == 1 and math.prod(shape) > 1:
             self._warn_if_size(self.groups.item())
         if self._ranks is not None:
-            return Labelled(fit(self._ranks, shape, "groups").astype(np.intp))
+            return Labelled(fit(self._ranks, shape, "groups"))
         if self.axis is None:
             return OneGroup(shape)
         return AlongAxis(shape, resolved_axes(self.axis, shape, "axis"))

@@ -16,7 +16,7 @@ def shrink_groups(polar: Polar, t: float, weights: Array | float = 1.0) -> Prox:
     """The prox of t times the weighted sum of the groups' norms."""
     cuts = np.where(weights == 0, 0.0, t * weights) if t == math.inf else t * weights
     lengths = polar.lengths - cuts
-    lengths.clip(0.0, np.inf, out=lengths)
+    np.maximum(lengths, 0.0, out=lengths)
     derivative = polar.derivative(lengths, polar.lengths >= cuts)
     return Prox(polar.resized(lengths), lambda: sums(weights * lengths), derivative)
 

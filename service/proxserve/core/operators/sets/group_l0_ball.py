@@ -24,9 +24,7 @@ class GroupL0Ball(Grouped, Set):
     other_names = "block_sparse group_sparse joint_sparse row_sparse group_hard_threshold L10Ball"
     formula = "count over groups g of (x[g] != 0) <= k"
     example = {"v": [3.0, 4.0, 0.3, -0.4, 1.0, 0.0], "groups": [0, 0, 1, 1, 2, 2], "k": 2}
-    base_traits = (
-        DIRECT | Trait.CONE | Trait.EVEN | Trait.COMPLEX | Trait.ARRAY_STEP | Trait.ARRAY_STEP
-    )
+    base_traits = DIRECT | Trait.CONE | Trait.EVEN | Trait.COMPLEX | Trait.ARRAY_STEP
 
     k: Count = param("The most groups that are not zero.")
 
@@ -54,8 +52,7 @@ class GroupL0Ball(Grouped, Set):
         place = -np.clip(self.k, 1, lengths.shape[1])
         last = np.partition(lengths, place, axis=1)[:, place, np.newaxis]
         # The order of a sum changes its rounding, which must not break a tie.
-        ranks = np.where(np.abs(lengths - last) > SOLVE_ROUNDING * last, lengths - last, 0)
-        ranks = np.sign(ranks).astype(np.float64)
+        ranks = np.where(np.abs(lengths - last) > SOLVE_ROUNDING * last, lengths, last)
         kept, left_out = largest(ranks, self.k)
         if (is_tied := left_out & (lengths > 0)).any():
             labels = self.group_labels((1, *v.shape[1:]))
