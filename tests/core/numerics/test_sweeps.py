@@ -85,6 +85,19 @@ def test_a_doubted_entry_is_marked_and_not_summed():
     assert (totals, is_whole) == (5, False)
 
 
+def test_a_parameter_is_moderate_at_0_and_between_two_sizes():
+    def formula(v, a):
+        v.trace.doubt(v == 1)  # as it does the padding after a point, which must not count
+        return v, v
+
+    sweep, v = Sweep(formula, 1, moderate=True), np.full((1, 11), 2.0)
+    moderate, extreme = [0.0, 1.1e-40, 1.0, 9e39], [5e-324, 1e-180, 9e-41, 2e40, 1e300, np.inf]
+    for size in moderate + extreme:
+        for a in (np.array(size), np.full(11, -size)):
+            _, totals, is_whole = sweep(v, a)
+            assert (totals, is_whole) == ((22, True) if size in moderate else (0, False))
+
+
 @pytest.mark.parametrize(
     ("formula", "cause"),
     [(np.sin, "np.sin"), (np.asarray, "convert"), (lambda v: v if v > 0 else -v, "np.where")],
