@@ -67,7 +67,7 @@ def test_lp_ball_moves_along_its_normal(v, p, radius):
     ("name", "fields", "most"),
     [
         ("log_sum_exp", {"step": 1e4}, 1),
-        ("lp_ball", {"p": 3.0}, 2),
+        ("lp_ball", {"p": 3.0}, 1),
         ("box_section", {"b": 1.0, "lower": 0.0, "upper": None}, 8),
         ("sum_largest", {"k": N // 10}, 5),
     ],

@@ -1,16 +1,19 @@
 """A few weighted numbers that stand for very many, in any sum of a smooth function of each.
 
-Each of a histogram's bins becomes two numbers with its mean and variance. So such a sum is right to
-about the fourth power of a bin's width, and a root that it defines is a close start for a search.
+Each of a histogram's bins becomes six numbers, at Chebyshev's points, whose weights give them the
+bin's first six moments. So such a sum is right to the sixth power of a bin's width, and a root that
+it defines often needs no further step. A weight may be negative.
 """
 
 import numpy as np
 
-from proxserve.core.arrays import Array
+from proxserve.core.arrays import Array, rows
 from proxserve.core.numerics.kernels import F8, VOID, kernel, reads, writes
 
-_BINS = 4096  # their sums fit the fastest caches, and leave an error near 1e-12 on normal data
-WORTH_CONDENSING = 16 * _BINS
+_BINS, _MOMENTS = 2048, 6  # they fit the fastest caches, and leave a rounding on normal data
+_NODES = np.cos(np.linspace(np.pi, 0, _MOMENTS)) / 2  # from the middle of a bin
+_TO_WEIGHTS = np.linalg.inv(np.vander(_NODES, increasing=True))
+WORTH_CONDENSING = 32 * _BINS
 """From this many numbers on, a few steps on the bins cost less than one on the numbers."""
 
 
@@ -21,21 +24,18 @@ def _add_moments(x: Array, scale: float, moments: Array) -> None:
         place = x[i] * scale
         place = place if place < last else last
         index = np.uint64(place)
-        offset = place - index
-        moments[index, 0] += 1.0
-        moments[index, 1] += offset
-        moments[index, 2] += offset * offset
+        offset, power = place - index - 0.5, 1.0
+        for k in range(_MOMENTS):
+            moments[index, k] += power
+            power *= offset
 
 
 def condensed(x: Array, floor: float) -> tuple[Array, Array]:
     """The numbers and their weights, for rows of x <= 0. Below `floor` < 0, all count as that."""
     # A row that spans less than a rounding of 1 needs no finer bins.
     scales = (_BINS - 1) / np.clip(x.min(axis=1, keepdims=True), floor, -1e-16)
-    moments = np.zeros((len(x), _BINS, 3))
+    moments = np.zeros((len(x), _BINS, _MOMENTS))
     for row, scale, sums in zip(x, scales, moments, strict=True):
         _add_moments(np.ascontiguousarray(row), scale.item(), sums)
-    counts = moments[..., 0]
-    mean, square = (moments[..., k] / np.maximum(counts, 1.0) for k in (1, 2))
-    middle, spread = np.arange(_BINS) + mean, np.sqrt(np.maximum(square - mean * mean, 0.0))
-    places = np.hstack([np.maximum(middle - spread, 0.0), middle + spread])
-    return places / scales, np.hstack([counts, counts]) / 2
+    places = np.add.outer(np.arange(_BINS) + 0.5, _NODES).ravel()
+    return places / scales, rows(moments @ _TO_WEIGHTS)

@@ -70,7 +70,7 @@ def _entry(
     weights = np.where(is_zero, 0.0, counts * np.exp(p * w))
     share, gap = np.exp(first + w), np.exp(first + q * w)
     moves = weights * (gap - share) / (share + q * np.maximum(1 - share, 0.0))
-    return np.where(is_zero, -np.inf, w), weights, np.where(weights > 0, moves, 0.0)
+    return np.where(is_zero, -np.inf, w), weights, np.where(weights != 0, moves, 0.0)
 
 
 _ENTRIES = Sweep(_entry, 4)
