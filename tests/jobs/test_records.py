@@ -110,12 +110,13 @@ def test_a_job_and_its_key_belong_to_their_owner(records):
     assert records.status(job, "a")["status"] == "queued"
 
 
-def test_of_two_runs_of_a_task_the_earlier_is_told_to_stop_and_the_first_outcome_counts(records):
+def test_of_two_runs_of_a_task_the_first_outcome_counts_and_stops_the_other(records):
     progression, job = Progression(records), submit(records)
     finish(records, job, 0, Result(SPLIT, "", msgpack.packb({"parts": 2}), 2.0))
     earlier, later = progression.begin(job, 1), progression.begin(job, 1)
-    assert [progression.is_wanted(run, None) for run in (earlier, later)] == [False, True]
+    assert all(progression.is_wanted(run, None) for run in (earlier, later))
     progression.finish(earlier, ANSWER)
+    assert not progression.is_wanted(later, None)
     progression.finish(later, replace(ANSWER, body=b"late"))
     assert progression.begin(job, 1) is None
     assert records.status(job, "")["progress"] == {"parts": 2, "parts_done": 1}
@@ -159,20 +160,24 @@ def test_a_later_format_is_refused(records):
 def test_servers_with_one_store_have_a_file_each_and_find_their_own_again(tmp_path):
     store = tmp_path / "a store?%41"
 
-    def claim(port):
-        private = PrivateDatabase(store, port)
+    def claim(port, private=None):
+        private = private or PrivateDatabase(store, port)
         engine = database.connect(url := private.claim(may_create=True))
         engine.connect().close()
         engine.dispose()
         return private._lock, url
 
-    assert PrivateDatabase(store, 8000).claim(may_create=False) is None
+    bystander = PrivateDatabase(store, 8002)
+    assert bystander.claim(may_create=False) is None
     assert not store.exists()
     (first_lock, first), (second_lock, second) = claim(8000), claim(8001)
     assert first != second
     assert len(list((store / "jobs").glob("*.sqlite"))) == 2
     first_lock.close()
     second_lock.close()
+    bystander_lock, bystanders = claim(8002, bystander)
+    bystander_lock.close()
+    assert bystanders not in (first, second)
     for port, url in ((8001, second), (9000, first)):
         lock, found = claim(port)
         lock.close()

@@ -30,7 +30,8 @@ _CONNECT_SECONDS = 10
 _FIRST_PAUSE_SECONDS = 0.25
 _LONGEST_BACK_OFF_SECONDS = 8
 _LONGEST_RETRY_AFTER_SECONDS = 120
-_POLL_SECONDS = (0.02, 0.5)  # the first pause between looks at a job, and the longest
+_POLL_SECONDS = (0.02, 1.0)  # the shortest pause between looks at a job, and the longest
+_POLL_SHARE = 0.02  # of the wait so far, which is the most that a pause then adds to it
 _OUTAGE_SECONDS = (
     300  # a wait for a job bears this much, for a restart of the server or its database
 )
@@ -162,8 +163,9 @@ class Plan(Generic[Result]):
         self.result = call.read(reply)
 
     def _awaited(self, call: Wait) -> Generator[Attempt, None, dict[str, Any]]:
-        deadline = time.monotonic() + call.timeout
-        pause, longest_pause = _POLL_SECONDS
+        start = time.monotonic()
+        deadline = start + call.timeout
+        shortest, longest = _POLL_SECONDS
         heard = None
         job = yield from self._retried("GET", call.path, None, None)
         with listening(call.progress, job["route"].lstrip("/")) as listener:
@@ -174,8 +176,9 @@ class Plan(Generic[Result]):
                     break
                 if (seconds_left := deadline - time.monotonic()) <= 0:
                     raise TimeoutError(f"the job is still {job['status']}, and goes on")
-                job = yield from self._through_outage(call.path, min(pause, seconds_left), deadline)
-                pause = min(1.25 * pause, longest_pause)
+                pause = max(shortest, _POLL_SHARE * (time.monotonic() - start))
+                pause = min(pause, longest, seconds_left)
+                job = yield from self._through_outage(call.path, pause, deadline)
         reply = yield from self._through_outage(f"{call.path}/result", 0, deadline)
         return job | {"reply": reply}
 

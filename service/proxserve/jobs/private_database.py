@@ -15,14 +15,17 @@ class PrivateDatabase:
     def __init__(self, store_dir: Path, port: int) -> None:
         self._folder = store_dir.absolute() / "jobs"
         self._port = str(port)
+        self._has_looked = False
         self._lock: IO[str] | None = None
 
     def claim(self, *, may_create: bool) -> str | None:
         """Its URL. The lock lasts as long as this process."""
-        files = sorted(self._folder.glob("*.sqlite"))
+        files = [] if self._has_looked else sorted(self._folder.glob("*.sqlite"))
         locks = [file.with_suffix(".lock") for file in files]
         locks.sort(key=lambda lock: not (lock.exists() and lock.read_text() == self._port))
-        new = (self._folder / f"{number}.lock" for number in itertools.count())
+        self._has_looked = True  # a file that comes free later is that of a server that restarts
+        numbered = (self._folder / f"{number}.lock" for number in itertools.count())
+        new = (lock for lock in numbered if not lock.with_suffix(".sqlite").exists())
         if may_create:
             self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         for path in itertools.chain(locks, new if may_create else ()):

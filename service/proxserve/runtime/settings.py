@@ -1,20 +1,32 @@
 """Every setting. Each is a `PROXSERVE_*` variable and a flag, and the flag wins."""
 
+import contextlib
 import os
+import re
+from urllib.parse import urlsplit
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, ByteSize, Field, StringConstraints
+from pydantic import AfterValidator, BeforeValidator, ByteSize, Field, StringConstraints
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from proxserve.runtime.machine import usable_cpus, usable_memory
 
 PREFIX = "PROXSERVE_"
+_DATABASE_URL = r"postgres(ql)?(\+psycopg)?://\S+|sqlite:///[^:].*"
 _QUICK_WORKER_BYTES = 128 * 2**20
 
 
 def _split(value: Any) -> Any:
     return [item.strip() for item in value.split(",")] if isinstance(value, str) else value
+
+
+def _database_url(url: str) -> str:
+    """The complaint does not quote it, since it may hold a password."""
+    with contextlib.suppress(ValueError):
+        if re.fullmatch(_DATABASE_URL, url) and urlsplit(url).port != 0:
+            return url
+    raise ValueError("must be postgresql://user:password@host:port/name or sqlite:///path")
 
 
 def _default_store() -> Path:
@@ -26,9 +38,7 @@ Count = Annotated[int, Field(gt=0, lt=2**31)]
 Size = Annotated[ByteSize, Field(gt=0, lt=2**62)]
 # An empty key is refused, so that a secret that failed to load never leaves the service open.
 Key = Annotated[str, StringConstraints(pattern=r"^[!-~]+$")]
-DatabaseUrl = Annotated[
-    str, StringConstraints(pattern=r"^(postgres(ql)?(\+psycopg)?://\S+|sqlite:///[^:].*)$")
-]
+DatabaseUrl = Annotated[str, AfterValidator(_database_url)]
 Origin = Annotated[str, StringConstraints(pattern=r"^(\*|https?://[^/\s]+)$")]
 
 

@@ -33,7 +33,7 @@ class Engine:
         self._database = database.connect(config.url)
         self._records = Records(self._database, config)
         self._replica = Replica(self._database, self._records.dbos)
-        self._runner = Runner(Progression(self._records), link)
+        self._runner = Runner(Progression(self._records), link, config.workers)
         self._is_launched = False
 
     def serve(self) -> None:

@@ -6,7 +6,7 @@ import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError
 
 from proxserve.errors import Overloaded
-from proxserve.jobs.engine.tables import FORMAT, FORMATS, METADATA
+from proxserve.jobs.engine.tables import BLOBS, FORMAT, FORMATS, METADATA
 
 UNREACHABLE = (DBAPIError, sa.exc.TimeoutError)
 
@@ -68,6 +68,8 @@ def create_tables(engine: sa.Engine) -> None:
         version = connection.scalar(sa.select(FORMATS.c.version))
         if version is None:
             connection.execute(FORMATS.insert().values(version=FORMAT))
+            if engine.name != "sqlite":  # compressing arrays takes several times as long as writing
+                connection.exec_driver_sql(f"ALTER TABLE {BLOBS} ALTER data SET STORAGE EXTERNAL")
         elif version != FORMAT:
             raise Overloaded("its jobs are in the format of a later release")
 

@@ -1,6 +1,7 @@
 """How a job moves on as its tasks begin and end. Each move is one transaction.
 
-A task may run twice at once, if its replica was taken for dead. The first outcome counts.
+A task may run twice at once, if its replica was taken for dead. The first outcome counts, and until
+there is one both go on, since neither can tell which of them DBOS would requeue.
 """
 
 import time
@@ -82,18 +83,17 @@ class Progression:
             return blobs.read(connection, ARRAY_OWNER, ref)
 
     def is_wanted(self, try_: Try, figures: Head | None) -> bool:
-        """Whether the task should go on. It also records any new figures of progress."""
-        latest = sa.select(TASKS.c.tries).filter_by(job=try_.job, number=try_.number, seconds=None)
+        """Whether the task still lacks an outcome. It also records any new figures of progress."""
+        task = TASKS.select().filter_by(job=try_.job, number=try_.number, seconds=None)
         with self._database.begin() as connection:
             if figures and (found := _locked(connection, try_.job)):
                 _locked(connection, try_.job, progress=(found.progress or {}) | figures)
-            return bool(connection.scalar(latest) == try_.count)
+            return connection.execute(task).first() is not None
 
     def give_back(self, try_: Try) -> None:
         """A try that a clean stop cuts short does not count."""
-        own = _unfinished(try_.job, try_.number).filter_by(tries=try_.count)
         with self._database.begin() as connection:
-            connection.execute(own.values(tries=try_.count - 1))
+            connection.execute(_unfinished(try_.job, try_.number).values(tries=TASKS.c.tries - 1))
 
     def finish(self, try_: Try, result: Result) -> None:
         job, number = try_.job, try_.number

@@ -24,14 +24,15 @@ MOST_TRIES = 5
 _WATCH_SECONDS = 0.25
 _MOST_RESTORATIONS = 3  # uploads may evict an array in the moment before its use
 # DBOS frees a workflow's place only once it has recorded its end, a moment after this.
-_SECONDS_TO_FREE_A_PLACE = (0.003, 0.006, 0.012, 0.025, 0.05)
+_SECONDS_TO_FREE_A_PLACE = (0.008, 0.016, 0.032, 0.064)
 
 
 class Runner:
-    def __init__(self, progression: Progression, link: Link) -> None:
+    def __init__(self, progression: Progression, link: Link, workers: int) -> None:
         self._progression = progression
         self._link = link
         self._trying: list[Try] = []
+        self._workers = workers
         self._staying = threading.Event()
         self._staying.set()
 
@@ -42,12 +43,20 @@ class Runner:
         @DBOS.workflow(name=tables.WORKFLOW, max_recovery_attempts=None)  # `Try` counts them
         def task(job: str, number: int) -> None:
             run(job, number)
-            threading.Thread(target=_take_next, daemon=True).start()
+            threading.Thread(target=self._take_next, daemon=True).start()
 
     def leave(self, *, cleanly: bool) -> None:
         self._staying.clear()
         for try_ in self._trying.copy() if cleanly else ():
             self._progression.give_back(try_)
+
+    def _take_next(self) -> None:
+        """Without this, each task would wait for DBOS's next poll."""
+        for seconds in _SECONDS_TO_FREE_A_PLACE:
+            time.sleep(seconds)
+            if len(self._trying) >= self._workers:
+                return
+            DBOS.wake_queue(tables.QUEUE)
 
     def _run(self, job: str, number: int) -> None:
         while self._staying.wait() and (try_ := _patiently(self._progression.begin, job, number)):
@@ -60,7 +69,6 @@ class Runner:
             self._trying.remove(try_)
             if result is not None:
                 _patiently(self._progression.finish, try_, result)
-            if result is not None or not _patiently(self._progression.is_wanted, try_, None):
                 return
 
     def _try(self, try_: Try) -> Result | None:
@@ -128,10 +136,3 @@ def _patiently(action: Callable[..., Found], *arguments: Any) -> Found:
         with contextlib.suppress(*UNREACHABLE):
             return action(*arguments)
         time.sleep(TICK_SECONDS)
-
-
-def _take_next() -> None:
-    """Without this, each task would wait for DBOS's next poll."""
-    for seconds in _SECONDS_TO_FREE_A_PLACE:
-        time.sleep(seconds)
-        DBOS.wake_queue(tables.QUEUE)
