@@ -30,7 +30,9 @@ class Postgres:
             raise RuntimeError("initdb failed")
 
     def start(self) -> None:
-        self._process = self._run("postgres", "-h127.0.0.1", f"-p{self._port}", "-k", "", "-clog_min_messages=panic")
+        self._process = self._run(
+            "postgres", "-h127.0.0.1", f"-p{self._port}", "-k", "", "-clog_min_messages=panic"
+        )
         wait_for(self._accepts, 120)
 
     def stop(self) -> None:

@@ -28,6 +28,10 @@ def test_an_example_runs_once_authorized(page, site, key):
     shrunk = v - np.sign(v) * np.clip(np.abs(v) - sent["epsilon"], 0, step)
     assert json.loads(reply.locator("code").text_content())["x"] == pytest.approx(shrunk)
 
+    route.locator('[data-param-name="Prefer"] select').select_option("respond-async")
+    route.get_by_role("button", name="Execute").click()
+    expect(reply.locator(".response-col_status")).to_have_text("202", timeout=120_000)
+
 
 def test_the_search_finds_an_operator_by_any_of_its_names(page, site):
     page.set_viewport_size({"width": 1000, "height": 1400})

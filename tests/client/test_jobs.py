@@ -1,15 +1,12 @@
 """The clients' methods for jobs."""
 
-import json
-
 import httpx
 import numpy as np
 import pytest
 
 import proxserve
 from proxserve.client import attempts
-from tests.api.callers import ENDLESS
-from tests.jobs.callers import SOFT, THRESHOLDED, regression, submit
+from tests.jobs.callers import ENDLESS, SOFT, THRESHOLDED, regression, submit
 
 X, Y = regression(30, 4)
 
@@ -62,7 +59,7 @@ def test_a_wait_that_is_broken_off_leaves_the_job_running_until_it_is_cancelled(
         assert "iteration" in figures
         raise KeyboardInterrupt
 
-    job = remote.submit("solve", **json.loads(ENDLESS["/solve/composite"]))
+    job = remote.submit("solve", **ENDLESS)
     try:
         with pytest.raises(TimeoutError):
             remote.wait(job, timeout=0)

@@ -5,12 +5,23 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.service import family, wait_for
-from tests.api.callers import ENDLESS
 
 ASYNC = {"Prefer": "respond-async"}
 PATIENCE = 300  # seconds: jobs give way to all other work on a loaded machine
 SOFT = {"v": [3, -0.5, -2]}
 THRESHOLDED = [2, 0, -1]
+_DIGITS = np.random.default_rng(0).integers(-4, 5, size=(450, 450)).tolist()
+# One task of a minute or more, with progress: some thousand SVDs.
+ENDLESS = {
+    "terms": [
+        {"function": {"operator": "nuclear"}},
+        {"function": {"operator": "l1", "weight": 0.1}, "offset": _DIGITS},
+        {"function": {"operator": "tv2d", "weight": 0.1}},
+    ],
+    "shape": [450, 450],
+    "tol": 1e-15,
+    "max_iterations": 10**6,
+}
 
 
 def submit(service, route="/prox/l1", request=SOFT, headers=None, **options):
@@ -21,8 +32,8 @@ def submit(service, route="/prox/l1", request=SOFT, headers=None, **options):
     return response.headers["location"]
 
 
-def submit_endless(service):
-    return submit(service, "/solve/composite", ENDLESS["/solve/composite"])
+def submit_endless(service, **more):
+    return submit(service, "/solve/composite", ENDLESS | more)
 
 
 def shown(service, job, headers=None):

@@ -11,7 +11,7 @@ import pytest
 
 from proxserve.api.openapi import document
 from proxserve.wire.media import JSON, MSGPACK, NDJSON
-from tests.api.callers import ENDLESS, QUICK, assert_code
+from tests.api.callers import QUICK, assert_code
 from tests.jobs.callers import (
     ASYNC,
     SOFT,
@@ -173,7 +173,7 @@ def test_with_jobs_in_every_worker_requests_are_served_and_other_jobs_wait(serve
 
 
 def test_a_jobs_own_time_limit_gives_its_best_point(server):
-    request = json.loads(ENDLESS["/solve/composite"]) | {"time_limit": 0.1}
-    job = submit(server, "/solve/composite", request)
+    request = example("/solve/lasso/path") | {"time_limit": 1e-9}
+    job = submit(server, "/solve/lasso/path", request)
     assert result(server, job).json()["stopped"] == "time_limit"
     assert shown(server, job)["status"] == "done"

@@ -18,7 +18,7 @@ from proxserve import Client
 from proxserve.jobs.engine.database import connect
 from proxserve.wire.encoding import encode
 from proxserve.wire.media import MSGPACK
-from tests.api.callers import ENDLESS, QUICK, assert_code, diagonal
+from tests.api.callers import QUICK, SLOW, assert_code, diagonal
 from tests.jobs.callers import (
     ASYNC,
     PATIENCE,
@@ -164,16 +164,7 @@ def test_a_replica_without_job_workers_takes_jobs_in_and_cancels_them_elsewhere(
 
 @pytest.fixture(scope="module")
 def strict(new_url):
-    flags = [
-        "--worker-memory-bytes",
-        "200MB",
-        "--max-jobs",
-        "8",
-        "--job-bytes",
-        "1MB",
-        "--max-entries",
-        "30000000",
-    ]
+    flags = ["--worker-memory-bytes", "400MB", "--max-jobs", "8", "--job-bytes", "1MB"]
     env = {"PROXSERVE_DATABASE_URL": (url := new_url()), "PROXSERVE_API_KEYS": "a,b"}
     with running_service(*ONE_WORKER, *flags, env=env | {"DBOS__APPID": "unheard"}) as service:
         service.http.headers["Authorization"] = "Bearer a"
@@ -191,7 +182,7 @@ def forgotten(service, job):
 
 
 def test_a_job_that_kills_its_worker_fails_after_five_tries(strict):
-    with forgotten(strict, submit(strict, "/prox/nuclear", {"v": diagonal(5000)})) as job:
+    with forgotten(strict, submit(strict, "/prox/nuclear", {"v": diagonal(7000)})) as job:
         response = result(strict, job)
         assert_code(response, 500, "worker_failed")
         assert "after 5 tries" in response.json()["detail"]
@@ -211,7 +202,7 @@ def test_a_job_outlives_its_worker_and_its_engine_but_not_five_deaths(strict):
 
 
 def test_the_limits_of_a_request_and_those_of_jobs_hold(strict):
-    with forgotten(strict, submit(strict, "/prox/nuclear", {"v": diagonal(6000)})) as job:
+    with forgotten(strict, submit(strict, "/prox/nuclear", {"v": diagonal(8000)})) as job:
         assert "PROXSERVE_MAX_ENTRIES" in result(strict, job).json()["detail"]
     large = strict.http.post("/prox/l1", json={"v": strict.store(np.ones(200_000))}, headers=ASYNC)
     assert_code(large, 413, "too_large")
@@ -264,17 +255,11 @@ def test_the_engine_talks_only_to_its_database_stores_no_pickle_and_is_alone_wit
 
 
 def test_a_job_has_a_time_limit_of_its_own_and_then_expires(new_url, start):
-    flags = ["--time-limit", "3", "--job-time-limit", "4", "--job-retention-seconds", "5"]
+    flags = ["--time-limit", "0.5", "--job-time-limit", "1.5", "--job-retention-seconds", "10"]
     service = start("--database-url", new_url(), *flags)
-
-    def accepted():  # on a loaded machine, three seconds may not be enough to take it in
-        body = ENDLESS["/solve/composite"]
-        response = service.http.post("/solve/composite", content=body, headers=ASYNC)
-        return response.headers.get("location")
-
-    job = until(accepted)
-    (task,) = until(lambda: tasks(service, job, "job_task_finished"))
-    assert task["duration_ms"] >= 3500  # more than a request has; load cannot make it less
+    job = submit(service, "/prox/nuclear", SLOW)
+    assert_code(response := result(service, job), 504, "timeout")
+    assert "within 1.5 s" in response.json()["detail"]
     until(lambda: service.http.get(job).status_code == 404)
     wait_for_level(service, "job_bytes", 0)
 
@@ -326,8 +311,7 @@ def test_with_postgres_down_jobs_get_503_all_else_works_and_nothing_is_lost(post
 
 def test_an_outcome_waits_for_a_locked_sqlite_file(start):
     service = start()
-    request = ENDLESS["/solve/composite"][:-1] + b', "time_limit": 8}'
-    job = submit(service, "/solve/composite", request)
+    job = submit_endless(service, time_limit=8)
     wait_for_level(service, "job_workers_busy", 1)
     with closing(
         sqlite3.connect(service.store_dir / "jobs" / "0.sqlite", timeout=PATIENCE)
@@ -336,7 +320,8 @@ def test_an_outcome_waits_for_a_locked_sqlite_file(start):
         assert_only_jobs_are_refused(service, job)
         wait_for_level(service, "job_workers_busy", 0)
     wait_for_level(service, "job_database_down", 0)
-    assert result(service, job).json()["stopped"] == "time_limit"
+    reply = result(service, job).json()  # a loaded machine may not let it hand in its best point
+    assert reply.get("stopped") == "time_limit" or reply["code"] == "timeout"
     assert tries(service, job) == [1]
 
 

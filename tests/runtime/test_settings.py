@@ -32,6 +32,10 @@ def test_a_flag_wins_over_its_variable(monkeypatch, started):
         ("API_KEYS", ""),
         ("API_KEYS", "my secret"),
         ("CORS_ORIGINS", "example.org"),
+        ("DATABASE_URL", ""),
+        ("DATABASE_URL", "mysql://user:secret@127.0.0.1/jobs"),
+        ("DATABASE_URL", "postgresql://user:secret/word@127.0.0.1/jobs"),
+        ("DATABASE_URL", "sqlite:///:memory:"),
         ("ROOT_PATH", "prox/"),
     ],
 )

@@ -16,6 +16,7 @@ from proxserve.runtime.tasks import JobTask, Outcome
 from proxserve.runtime.worker_handle import Caller, Worker
 
 _IDLE_SECONDS = 30  # until then it keeps its factorisations for the next job
+_ERRAND_SECONDS = 60  # as a request has by default
 
 
 async def _unheard(_: frames.Chunk) -> None:
@@ -29,7 +30,6 @@ class JobWorkers:
         self._settings = settings.for_jobs()
         self._places = asyncio.Semaphore(settings.job_workers)
         self._errand = asyncio.Lock()
-        self._seconds_for_errand = settings.time_limit
         self._idle: dict[Worker, asyncio.TimerHandle] = {}
         self._lives: set[asyncio.Task[None]] = set()
 
@@ -44,9 +44,9 @@ class JobWorkers:
     async def run_errand(self, task: JobTask, body: list[frames.Chunk]) -> Outcome:
         """Decoding or encoding for a caller who waits. It has one more worker to itself."""
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(self._seconds_for_errand), self._errand:
+            async with asyncio.timeout(_ERRAND_SECONDS), self._errand:
                 return await self._run(task, body, Caller(_unheard, lambda: False))
-        raise Overloaded("other jobs' bodies took all the time (PROXSERVE_TIME_LIMIT)")
+        raise Overloaded(f"no worker could read or write the job within {_ERRAND_SECONDS} s")
 
     async def stop(self) -> None:
         for life in self._lives:

@@ -3,9 +3,9 @@
 import contextlib
 import os
 import re
-from urllib.parse import urlsplit
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, ByteSize, Field, StringConstraints
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
