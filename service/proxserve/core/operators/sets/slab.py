@@ -30,8 +30,12 @@ class Form(Set):
     a: Numbers = param("The normal, shaped like the point.", also="normal")
 
     @cached_property
+    def _length(self) -> float:
+        return min(norm(self.a), sys.float_info.max)
+
+    @property
     def _exponent(self) -> int:
-        return -math.frexp(min(norm(self.a), sys.float_info.max))[1]
+        return -math.frexp(self._length)[1]
 
     def _normal(self, shape: Shape) -> Array:
         return np.ldexp(fit(self.a, shape, "a"), self._exponent).ravel()
@@ -77,7 +81,7 @@ class Between(Form):
     def check(self, shape: Shape) -> None:
         fit(self.a, shape, "a")
         low, high = self.interval
-        if not low <= 0 <= high and not self.a.any():
+        if not low <= 0 <= high and not self._length:
             raise EmptySet("is zero, and the set does not allow a.x = 0", "a")
 
     def project(self, v: Array) -> Prox:
