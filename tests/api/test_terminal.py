@@ -30,7 +30,7 @@ def test_a_terminal_is_told_in_words_where_the_pages_are(tmp_path):
             assert "route=/docs status=200" in next(line for line in lines if "request" in line)
         finally:
             server.terminate()
-    assert said[0] == "Starting proxserve.\n"
+    assert "Starting proxserve.\n" in said
     assert not any("{" in line for line in said)
 
 

@@ -167,4 +167,6 @@ def test_every_code_is_tested_and_in_the_manual():
     sources = "".join(path.read_text() for path in ROOT.glob("service/**/*.py"))
     section = (ROOT / "docs" / "api.md").read_text().split("## Warnings")[1].split("\n## ")[0]
     listed = re.findall(r"^\| `(\w+)` \|", section, re.MULTILINE)
-    assert set(re.findall(r'\.warn\(\s*"(\w+)"', sources)) == set(listed) == set(SLIPS)
+    assert set(re.findall(r'\.warn\(\s*"(\w+)"', sources)) == set(SLIPS)
+    # That one is about the server and not the request: tests/release/test_jobs.py has it.
+    assert set(listed) == {*SLIPS, "jobs_unavailable"}

@@ -13,13 +13,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import InTreeCacheLocator
-from numba.extending import register_jitable
 
-from proxserve.core.arrays import Array
 from proxserve.core.numerics.fingerprints import file_digest, fingerprint, kernels_called_by
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
-Formula = Callable[..., Array]
 
 F8, I4, I8, BOOL, VOID = numba.float64, numba.int32, numba.int64, numba.boolean, numba.void
 
@@ -47,11 +44,6 @@ def reads(dtype: Any, ndim: int = 1, layout: str = "C") -> Any:
 
 def writes(dtype: Any, ndim: int = 1, layout: str = "C") -> Any:
     return numba.types.Array(dtype, ndim, layout)
-
-
-def entry_formula(formula: Formula) -> Formula:
-    """Let a kernel call on one entry what numpy calls on arrays."""
-    return cast(Formula, register_jitable(error_model="numpy", fastmath=False)(formula))
 
 
 def kernel(signature: Any, *, reorder: bool = False) -> Callable[[Loop], Loop]:
