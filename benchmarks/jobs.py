@@ -14,7 +14,7 @@ from benchmarks.report import Figure, Options, Section, Table
 from benchmarks.service import running_service
 from proxserve import Client
 
-ROWS, COLUMNS = 2000, 2000
+ROWS, COLUMNS = 1000, 1000
 RUNS, SHORT_RUNS, REQUESTS = 3, 7, 300
 ONE_WORKER = ("--workers", "1", "--blas-threads", "1")
 
