@@ -84,9 +84,9 @@ def _serve(settings: Settings) -> None:
     # The nursery imports the numerical libraries while this process does.
     with contextlib.suppress(KeyboardInterrupt), contextlib.closing(Nursery(settings)) as nursery:
         os.environ |= blas_environment(1)
-        from proxserve.core.numerics.kernels import last_first
+        from proxserve.core.numerics.kernels import announcing, last_first
 
-        with last_first(lambda: logs.say("compiling", note)):
+        with announcing(lambda: logs.say("compiling", note)), last_first():
             from proxserve.api.server import serve
         serve(settings, nursery)
 

@@ -1,6 +1,7 @@
 """The client that needs no server."""
 
 import contextvars
+import logging
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from proxserve.client.replies import with_arrays
 from proxserve.errors import Failure
 from proxserve.wire.problems import problem
 
+_COMPILING = "proxserve is compiling its kernels. It takes about 40 s, once after an install."
 _NEEDS_THE_SOLVERS = (
     "LocalClient needs the solvers of the distribution proxserve, which proxserve-client leaves"
     " out. Install proxserve, or call a server with Client"
@@ -32,7 +34,10 @@ class LocalClient(Blocking):
         They are a server's settings, with its defaults and its `PROXSERVE_*` variables.
         """
         try:
-            from proxserve.runtime.in_process import InProcess  # it loads or compiles the kernels
+            from proxserve.core.numerics.kernels import announcing
+
+            with announcing(partial(logging.getLogger("proxserve").warning, _COMPILING)):
+                from proxserve.runtime.in_process import InProcess
         except ModuleNotFoundError as error:
             raise ImportError(f"{_NEEDS_THE_SOLVERS} ({error})") from error
         self._limits = limits

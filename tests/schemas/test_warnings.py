@@ -72,6 +72,7 @@ SLIPS = {
         ("/prox/quadratic", {"v": V, "A": sparse.csc_array(np.tril(COUPLED))}, "/A"),
         ("/evaluate", at({"operator": "ellipsoid", "A": np.triu(COUPLED)}), "/function/A"),
     ],
+    "colour_as_volume": [("/prox/tv", {"v": np.ones((5, 6, 3))}, "/channel_axis")],
     "single_alpha": [(PATH, NO_CV | {"alphas": 100}, "/alphas")],
     "fold_minus_one": [
         (PATH, CONTRARY | {"cv": np.array([-1.0, -1, 0, 0])}, "/cv"),

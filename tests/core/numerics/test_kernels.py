@@ -82,10 +82,10 @@ def test_an_upgrade_compiles_again_just_the_kernels_that_it_changes(tmp_path):
 DEFERRED = """
 import json
 from numba.extending import register_jitable
-from proxserve.core.numerics.kernels import F8, kernel, last_first
+from proxserve.core.numerics.kernels import F8, announcing, kernel, last_first
 
 news = []
-with last_first(lambda: news.append("compiling")):
+with announcing(lambda: news.append("compiling")), last_first():
     @kernel(F8(F8))
     def doubled(x): return 2 * x
 

@@ -8,7 +8,6 @@ Kernels check no index: their callers do.
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -24,6 +23,7 @@ F8, I4, I8, BOOL, VOID = numba.float64, numba.int32, numba.int64, numba.boolean,
 _REORDERED = {"reassoc", "contract"}
 
 _deferred: dict[Any, Any] | None = None  # kernels and their signatures, inside `last_first`
+_announcements: list[Callable[[], object]] = []
 
 
 class ShippedCache(InTreeCacheLocator):  # type: ignore[misc]
@@ -78,14 +78,25 @@ def _compile(dispatcher: Any, signature: Any) -> None:
         if was_collecting:
             gc.enable()
     dispatcher.disable_compile()
+    while dispatcher.stats.cache_misses and _announcements:
+        _announcements.pop()()
 
 
 @contextmanager
-def last_first(on_compiling: Callable[[], None] = lambda: None) -> Iterator[None]:
+def announcing(announce: Callable[[], object]) -> Iterator[None]:
+    """Call `announce` once, if a kernel that is imported inside is not in the cache."""
+    _announcements.append(announce)
+    try:
+        yield
+    finally:
+        _announcements.clear()
+
+
+@contextmanager
+def last_first() -> Iterator[None]:
     """Put off the kernels that are imported inside, and then take them from the last to the first.
 
     Another process that imports them in order shares the cache, so each compiles about half.
-    `on_compiling` is called once, if any kernel is not in the cache.
     """
     global _deferred
     waiting: dict[Any, Any] = {}
@@ -94,15 +105,12 @@ def last_first(on_compiling: Callable[[], None] = lambda: None) -> Iterator[None
         yield
     finally:
         _deferred = None
-    announce = cache(on_compiling)
 
     def finish(dispatcher: Any) -> None:
         if (signature := waiting.pop(dispatcher, None)) is not None:
             for callee in kernels_called_by(dispatcher):
                 finish(callee)
             _compile(dispatcher, signature)
-            if dispatcher.stats.cache_misses:
-                announce()
 
     for dispatcher in reversed(list(waiting)):
         finish(dispatcher)

@@ -175,6 +175,8 @@ class PathRequest(Regression):
         else:
             return
         cause = f"alpha_best is the {end} alpha tried, so a {beyond} one may be better"
+        if field == "alpha_min_ratio" and not self.standardize:
+            cause += "; if the columns have different units, set standardize"
         is_given = self.alphas is not None and field == "alpha_min_ratio"
         self.warn("alpha_at_end_of_grid", cause, "alphas" if is_given else field)
 

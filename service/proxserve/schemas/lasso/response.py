@@ -25,7 +25,8 @@ def _classes(value: Any, family: Family) -> Labels:
         raise InvalidInput(f"has only the class {labels.name(0)}; {family} needs two at least")
     if count > 2 and family == "binomial":
         some = ", ".join(map(labels.name, range(3)))
-        raise InvalidInput(f"has {count} classes, such as {some}; binomial takes two")
+        hint = "binomial takes two, and multinomial any number"
+        raise InvalidInput(f"has {count} classes, such as {some}; {hint}")
     current_run().require_entries(count * len(labels.ranks), f"a table of its {count:,} classes")
     return labels
 

@@ -101,6 +101,10 @@ class Tv(Whole, Iterative):
         entries = len(self._axes(shape)) * math.prod(shape)
         current_run().require_entries(entries, "the stack of differences", "axes")
         self._weights(shape)
+        is_colour = len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) > 4
+        if is_colour and self.axes is None and self.channel_axis is None:
+            cause = "is absent, so a colour image's channels are smoothed into one another; set -1"
+            self.warn("colour_as_volume", cause, "channel_axis")
 
     def _norm_axes(self, shape: Shape) -> tuple[int, ...]:
         """Those of the stacked differences that each norm runs along."""
