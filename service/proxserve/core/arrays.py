@@ -41,6 +41,8 @@ def chosen(where: Mask, x: Array, otherwise: Array) -> Array:
 
 
 def all_finite(array: Array) -> bool:
+    if array.size == 1 and array.dtype.char == "d":
+        return math.isfinite(array.item())
     # Counting takes a third of the time of `all` on the small arrays of most requests.
     return bool(np.count_nonzero(np.isfinite(array)) == array.size)
 

@@ -209,7 +209,8 @@ def nonempty_array(value: Any, *, complex_ok: bool = False) -> Array:
 
 def finite_array(value: Any, *, complex_ok: bool = False) -> Array:
     array = nonempty_array(value, complex_ok=complex_ok)
-    _require_finite(array)
+    if not (type(value) is float and math.isfinite(value)):  # as most parameters are
+        _require_finite(array)
     return array
 
 
@@ -294,6 +295,7 @@ class Range:
     at_most: float | None = None
 
     def check(self, value: Checked) -> Checked:
+        entries = value.item() if type(value) is np.ndarray and not value.ndim else value
         for limit, breaks, words in (
             (self.above, operator.le, "above"),
             (self.at_least, operator.lt, "at least"),
@@ -302,7 +304,7 @@ class Range:
         ):
             if limit is None:
                 continue
-            wrong = breaks(value, limit)
+            wrong = breaks(entries, limit)
             if wrong is not False and np.count_nonzero(wrong):
                 raise InvalidInput(f"must be {words} {limit:g}", *first_index(wrong))
         return value

@@ -249,7 +249,7 @@ class ProxRequest(PointRequest):
             cost = distance / step * (distance / 2)
         value = prox.value()
         envelope = value + cost
-        if np.count_nonzero(np.isnan(envelope)):
+        if not all_finite(envelope) and np.isnan(envelope).any():
             raise Overflow("the value at the prox does not fit in float64")
         return {"value": value, "envelope": envelope}
 

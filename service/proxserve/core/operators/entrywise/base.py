@@ -31,6 +31,7 @@ Result = TypeVar("Result")
 
 CONVEX = DIRECT_CONVEX | Trait.ENTRYWISE
 PENALTY = CONVEX | Trait.FINITE | Trait.EVEN
+_UNIFORM = Trait.ARRAY_STEP | Trait.SYMMETRIC  # joining flags takes a microsecond each time
 
 Exponents = Annotated[Numbers, Range(above=0, at_most=1e15)]
 """Beyond the limit, one rounding of x would change x^p beyond recognition."""
@@ -81,7 +82,7 @@ class Broadcasting(Function):
         for array in vars(self).values():
             if isinstance(array, np.ndarray) and not is_uniform(array):
                 return self.base_traits | Trait.ARRAY_STEP
-        return self.base_traits | Trait.ARRAY_STEP | Trait.SYMMETRIC
+        return self.base_traits | _UNIFORM
 
     def check(self, shape: Shape) -> None:
         for name, array in vars(self).items():
