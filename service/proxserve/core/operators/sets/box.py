@@ -27,10 +27,12 @@ class Intervals(Broadcasting, Set):
     @property
     def traits(self) -> Trait:
         lower, upper = self.bounds()
+        # The first entries mostly settle it, which spares passes over long bounds.
+        parts = (lower.flat[:1], upper.flat[:1]), (lower, upper)
         traits = super().traits
-        if is_conic(lower, upper):
+        if all(is_conic(*ends) for ends in parts):
             traits |= Trait.CONE
-        return traits | Trait.EVEN if (lower == -upper).all() else traits
+        return traits | Trait.EVEN if all((low == -high).all() for low, high in parts) else traits
 
     def contains(self, x: Array) -> Mask:
         lower, upper = self.bounds()
