@@ -12,7 +12,7 @@ PARTS = (
     "local.py",
     "py.typed",
     "sklearn.py",
-    *(f"wire/{name}.py" for name in ("__init__", "forms", "limits", "media", "problems")),
+    *(f"wire/{name}.py" for name in ("__init__", "forms", "limits", "media", "problems", "times")),
 )
 
 
