@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from statistics import median
+from statistics import geometric_mean, median
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,15 @@ from benchmarks.report import Figure, Options, Section, Table
 from benchmarks.service import running_service
 from proxserve import Client
 
-ROWS, COLUMNS = 1000, 1000
-RUNS, SHORT_RUNS, REQUESTS = 3, 7, 300
-ONE_WORKER = ("--workers", "1", "--blas-threads", "1")
+SIZES = (1000, 1250, 1500)
+SHORT_RUNS, REQUESTS = 7, 300
+ONE_WORKER = ("--workers", "1", "--blas-threads", "1", "--time-limit", "300")
 
 METHOD = f"""\
 Each server has one worker and one BLAS thread, and Postgres runs on the same machine. Times are
 the Python client's, from `submit` to the return of `wait`. The cross-validation is a lasso path of
-100 alphas on a stored {ROWS} x {COLUMNS} matrix, with 10 folds. One replica and two take turns, and
-each of {RUNS} runs has new data, so that no cache helps. The two have a store each, so the second
+100 alphas on a stored square matrix, with 10 folds. One replica and two take turns. Its 11 parts
+take six turns on two, so the most to expect is 11 / 6 = 1.83x, on cores that share nothing. The two have a store each, so the second
 gets the matrix from the database. What a job adds is its time less that of the same call as a
 request, as the median of {SHORT_RUNS}. The first job of a server with no database also starts the
 engine. Requests are timed as the median of {REQUESTS}, by turns on a server that has never had
@@ -61,8 +61,8 @@ def replicas(count: int, postgres: Postgres | None = None) -> Iterator[Client]:
 def spreading(postgres: Postgres, figures: list[Figure]) -> Table:
     rows = []
     with replicas(1, postgres) as one, replicas(2, postgres) as two:
-        for seed in range(RUNS):
-            design, response = regression(ROWS, COLUMNS, seed)
+        for seed, size in enumerate(SIZES):
+            design, response = regression(size, size, seed)
             request = {"y": response, "cv": 10}
             direct, expected = timed(partial(one.lasso_path, one.store(design), **request))
             times = []
@@ -71,9 +71,11 @@ def spreading(postgres: Postgres, figures: list[Figure]) -> Table:
                 seconds, path = timed(job)
                 np.testing.assert_allclose(path.cv.errors, expected.cv.errors, rtol=1e-9)
                 times.append(seconds)
-            rows.append([f"run {seed + 1}", direct, *times])
-    ratio = median(on_one / on_two for *_, on_one, on_two in rows)
-    figures.append(Figure("A 10-fold cross-validation on two replicas, speed-up over one", ratio))
+            rows.append([f"{size} x {size}", direct, *times])
+    ratios = [on_one / on_two for *_, on_one, on_two in rows]
+    title = "A 10-fold cross-validation on two replicas, speed-up over one"
+    figures.append(Figure(f"{title}: geometric mean", geometric_mean(ratios)))
+    figures.append(Figure(f"{title}: least", min(ratios)))
     return Table(["cross-validation, s", "as a request", "a job on one replica", "on two"], rows)
 
 
