@@ -19,14 +19,14 @@ SHORT_RUNS, REQUESTS = 7, 300
 ONE_WORKER = ("--workers", "1", "--blas-threads", "1", "--time-limit", "300")
 
 METHOD = f"""\
-Each server has one worker and one BLAS thread, and Postgres runs on the same machine. Times are
-the Python client's, from `submit` to the return of `wait`. The cross-validation is a lasso path of
-100 alphas on a stored square matrix, with 10 folds. One replica and two take turns. Its 11 parts
-take six turns on two, so the most to expect is 11 / 6 = 1.83x, on cores that share nothing. The two have a store each, so the second
-gets the matrix from the database. What a job adds is its time less that of the same call as a
-request, as the median of {SHORT_RUNS}. The first job of a server with no database also starts the
-engine. Requests are timed as the median of {REQUESTS}, by turns on a server that has never had
-a job and on one that is running one.
+Each server has one worker and one BLAS thread, and Postgres runs on the same machine. Times are the
+Python client's, from `submit` to the return of `wait`. The cross-validation is a lasso path of 100
+alphas on a stored square matrix, with 10 folds. One replica and two take turns. Its 11 parts take
+six turns on two, so the most to expect is 11 / 6 = 1.83x, on cores that share nothing. The two have
+a store each, so the second gets the matrix from the database. What a job adds is its time less that
+of the same call as a request, as the median of {SHORT_RUNS}. The first job of a server with no
+database also starts the engine. Requests are timed as the median of {REQUESTS}, by turns on a
+server that has never had a job and on one that is running one.
 """
 
 
